@@ -9,7 +9,7 @@ from momentfit.applications.panel.fit import PanelFit
 from momentfit.applications.panel.model import PanelModel
 from momentfit.applications.simulated import SimulatedModel, simulated_model
 from momentfit.applications.stable import char_stable
-from momentfit.dispatch import Generic, generic
+from momentfit.dispatch import Generic, generic, seal
 from momentfit.errors import (
     ConvergenceWarning,
     DataError,
@@ -177,6 +177,8 @@ from momentfit.r_names import (
 )
 from momentfit.report.comparison import Comparison, compare
 from momentfit.report.summary import Summary
+
+seal()
 
 __version__ = "1.0.0"
 

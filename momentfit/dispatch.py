@@ -3,101 +3,32 @@
 import functools
 import inspect
 import itertools
-import re
 import sys
 import typing
 import weakref
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
 
 import attrs
 from multipledispatch import Dispatcher
 
 from momentfit.errors import MissingMethodError
-from momentfit.options import listing, plain, suggestion
+from momentfit.keywords import Keywords
+from momentfit.options import listing
 
 P = ParamSpec("P")
 R = TypeVar("R", covariant=True)
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OWN_PACKAGES = {"momentfit", "builtins", "collections", "numpy", "pandas"}
-"""Where the classes come from that momentfit's own methods serve."""
 
 _clock = itertools.count()
+_packaged_classes: set[type] = {object}
 _generics: "weakref.WeakSet[Generic[..., Any]]" = weakref.WeakSet()
 _remembering: "weakref.WeakSet[Generic[..., Any]]" = weakref.WeakSet()
 
-_COVARIANCE = " A covariance goes to moment_model or update, as in vcov=Cluster('firm')."
-_FOREIGN = dict.fromkeys(("vcov", "cov_type", "cluster", "clusters"), _COVARIANCE) | {
-    "alpha": " An interval's confidence is level=0.95.",
-    "lags": " L Newey-West lags are HAC('bartlett', bw=L + 1, prewhite=0).",
-}
-"""Keywords that users bring from other packages, and where their meaning lives here."""
 
-
-@attrs.frozen
-class Keywords:
-    """The keywords that a function takes, and the one rule for R's spelling of them."""
-
-    owner: str
-    names: Collection[str]
-    open_ended: bool = False
-
-    @classmethod
-    def of(cls, function: Callable[..., Any], owner: str) -> "Keywords":
-        parameters = inspect.signature(function).parameters.values()
-        named = [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-        return cls(owner, named, any(p.kind is p.VAR_KEYWORD for p in parameters))
-
-    def match(self, key: str) -> str | None:
-        """Find the keyword that differs from `key` only in case, dots and underscores."""
-        if key in self.names:
-            return key
-        return next((name for name in self.names if plain(name) == plain(key)), None)
-
-    def respell(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Rewrite `gelType` and `df.adj` as `gel_type` and `df_adj`; refuse the unknown."""
-        spelt: dict[str, Any] = {}
-        for key, value in given.items():
-            name = self.match(key)
-            if name is None and not self.open_ended:
-                raise TypeError(
-                    f"{self.owner}() has no keyword {key!r}.{suggestion(key, self.names)}"
-                    f"{_FOREIGN.get(key, '')} "
-                    f"It takes: {listing(self.names, 30)}."
-                )
-            name = name or re.sub(r"(?<=[a-z])[A-Z]", lambda m: "_" + m[0].lower(), key)
-            if name in spelt:
-                raise TypeError(f"{self.owner}() got {name!r} twice, in two spellings.")
-            spelt[name] = value
-        return spelt
-
-
-def keywords(function: Callable[P, T]) -> Callable[P, T]:
-    """Give a plain function the keyword rule of the generics."""
-    rule = Keywords.of(function, function.__name__)
-
-    @functools.wraps(function)
-    def respelling(*args: P.args, **kwargs: P.kwargs) -> T:
-        return function(*args, **rule.respell(kwargs))
-
-    return respelling
-
-
-def init_keywords(cls: type[T]) -> type[T]:
-    """Give a class's constructor the keyword rule of the generics."""
-    rule, build = Keywords.of(cls, cls.__name__), cls.__init__
-
-    @functools.wraps(build)
-    def respelling(self: T, *args: Any, **kwargs: Any) -> None:
-        build(self, *args, **rule.respell(kwargs))
-
-    cls.__init__ = respelling  # type: ignore[method-assign, assignment]
-    return cls
-
-
-@attrs.frozen(eq=False)
+@attrs.define(eq=False)
 class Method:
     """One registration: a function, the classes it serves, and the generics it shortcuts."""
 
@@ -105,15 +36,50 @@ class Method:
     function: Callable[..., Any]
     relies_on: tuple["Generic[..., Any]", ...]
     owner: str
+    replaces: bool = False
+    """Whether it took the place of an earlier method for the same classes."""
+    packaged: bool = False
+    """Whether it comes with `import momentfit`. Any other method is a user's."""
     order: int = attrs.field(factory=lambda: next(_clock))
 
     @functools.cached_property
     def keywords(self) -> Keywords:
         return Keywords.of(self.function, self.owner)
 
-    @property
-    def package(self) -> str:
-        return str(getattr(self.function, "__module__", "")).partition(".")[0]
+
+@attrs.frozen(eq=False)
+class _Branch:
+    """The methods that share their first few classes, with a dispatcher on the next argument.
+
+    One argument at a time, no call is ambiguous, and the first argument counts most.
+    """
+
+    cls: type
+    members: list[Method]
+    dispatcher: Dispatcher
+
+    @classmethod
+    def of(cls, head: type, members: list[Method], depth: int, arity: int) -> "_Branch":
+        groups: dict[type, list[Method]] = {}
+        for method in members if depth < arity else ():
+            groups.setdefault((*method.signature, *[object] * arity)[depth], []).append(method)
+        dispatcher = Dispatcher(head.__name__)
+        for key, group in groups.items():
+            dispatcher.add((key,), cls.of(key, group, depth + 1, arity))
+        return cls(head, members, dispatcher)
+
+    def applicable(self, types: tuple[type, ...]) -> Iterator[Method]:
+        """The methods that accept `types`, the most specific first."""
+        if not types:
+            yield self.members[-1]
+            return
+        branches = list(self.dispatcher.dispatch_iter(types[0]))
+        if not all(issubclass(a.cls, b.cls) for a, b in itertools.pairwise(branches)):
+            # The dispatcher does not rank unrelated bases. Python does, and abstract ones are last.
+            bases = types[0].__mro__
+            branches.sort(key=lambda b: bases.index(b.cls) if b.cls in bases else len(bases) - 1.5)
+        for branch in branches:
+            yield from branch.applicable(types[1:])
 
 
 class Generic(typing.Generic[P, R]):
@@ -134,7 +100,7 @@ class Generic(typing.Generic[P, R]):
         self._required = sum(p.default is p.empty for p in leading)
         self._keywords = Keywords.of(declaration, self.__name__)
         self._methods: dict[tuple[type, ...], Method] = {}
-        self._dispatcher: Dispatcher | None = None
+        self._tree: _Branch | None = None
         self._chosen: dict[tuple[type, ...], Method] = {}
         self._arity = 1
         self._door: Callable[..., Any] | None = None
@@ -154,7 +120,8 @@ class Generic(typing.Generic[P, R]):
 
         def add(function: F) -> F:
             for signature in itertools.product(*choices):
-                self._add(Method(signature, function, tuple(relies_on), self.__name__))
+                replaces = signature in self._methods
+                self._add(Method(signature, function, tuple(relies_on), self.__name__, replaces))
             return function
 
         return add
@@ -202,10 +169,8 @@ class Generic(typing.Generic[P, R]):
         self._changed()
 
     def _changed(self) -> None:
-        self._dispatcher = None
-        # Any generic's fast path may rely on this one.
-        while _remembering:
-            _remembering.pop()._chosen.clear()
+        self._tree = None
+        _forget()
 
     def _bind(
         self, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -237,22 +202,10 @@ class Generic(typing.Generic[P, R]):
             _remembering.add(self)
         return method
 
-    def _applicable(self, types: tuple[type, ...]) -> list[Method]:
-        """The methods that accept `types`, the most specific first."""
-        if self._dispatcher is None:
-            dispatcher = Dispatcher(self.__name__)
-            for signature, method in self._methods.items():
-                dispatcher.funcs[self._padded(signature)] = method
-            dispatcher.reorder(on_ambiguity=lambda *_: None)
-            self._dispatcher = dispatcher
-
-        def remoteness(method: Method) -> list[float]:
-            return list(map(_remoteness, types, self._padded(method.signature)))
-
-        return sorted(self._dispatcher.dispatch_iter(*types), key=remoteness)
-
     def _resolve(self, types: tuple[type, ...]) -> Method:
-        for method in self._applicable(types):
+        if self._tree is None:
+            self._tree = _Branch.of(object, list(self._methods.values()), 0, self._arity)
+        for method in self._tree.applicable(types):
             if not any(other._overrides(method, types) for other in method.relies_on):
                 return method
         classes = ", ".join(cls.__name__ for cls in types if cls is not object)
@@ -285,20 +238,17 @@ class Generic(typing.Generic[P, R]):
                     continue
                 if not all(issubclass(expected, cls) for _, expected, cls in trios):
                     return True
-                replaced = all(expected is cls for _, expected, cls in trios)
-                if (
-                    replaced
-                    and method.order > shortcut.order
-                    and method.package != shortcut.package
-                ):
+                same = all(expected is cls for _, expected, cls in trios)
+                unforeseen = not method.packaged and (method.replaces or shortcut.packaged)
+                if same and unforeseen and method.order > shortcut.order:
                     return True
         return False
 
 
-def _remoteness(actual: type, cls: type) -> float:
-    """How far up `cls` stands among the bases of `actual`; an abstract base is next to last."""
-    bases = actual.__mro__
-    return bases.index(cls) if cls in bases else len(bases) - 1.5
+def _forget() -> None:
+    """Drop every choice of method: any generic's fast path may rely on the one that changed."""
+    while _remembering:
+        _remembering.pop()._chosen.clear()
 
 
 def _copy_function(function: Any) -> Any:
@@ -319,22 +269,28 @@ def importable(thing: Any) -> bool:
 Registration = tuple[Generic[..., Any], Method]
 
 
+def seal() -> None:
+    """Mark every method so far as the package's own. The end of its import calls this."""
+    for function in _generics:
+        for method in function._methods.values():
+            method.packaged = True
+            _packaged_classes.update(method.signature)
+    _forget()
+
+
+def packaged_base(cls: type) -> type:
+    """The nearest base of `cls`, itself included, for which the package has methods."""
+    return next(base for base in cls.__mro__ if base in _packaged_classes)
+
+
 def added_methods() -> list[Registration]:
-    """The methods that a new process may lack after its imports, the oldest first."""
-
-    def comes_with_import(method: Method) -> bool:
-        homes = {cls.__module__ for cls in method.signature}
-        if method.package == "momentfit":
-            known = all(map(importable, method.signature))
-            return known and {home.partition(".")[0] for home in homes} <= _OWN_PACKAGES
-        return importable(method.function) and method.function.__module__ in homes
-
+    """The users' methods, which a new process may lack after its imports, the oldest first."""
     found = [
         (function, method)
         for function in list(_generics)
         if importable(function)
         for method in function._methods.values()
-        if not comes_with_import(method)
+        if not method.packaged
     ]
     return sorted(found, key=lambda pair: pair[1].order)
 

@@ -40,30 +40,40 @@ class NumericalWarning(MomentfitWarning):
     """Something was repaired, or a result deserves doubt on numerical grounds."""
 
 
+class Note(str):
+    """A warning's message, which remembers the warning's class."""
+
+    category: type[MomentfitWarning] = NumericalWarning
+
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+_records: ContextVar[tuple[list[Note], ...]] = ContextVar("records", default=())
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
-def warn(message: str, category: type[MomentfitWarning] = NumericalWarning) -> None:
-    """Emit a warning that points at the user's line, and add it to every open record."""
-    records = _records.get()
+def warn(message: str, category: type[MomentfitWarning] | None = None) -> None:
+    """Emit a warning that points at the user's line, and add it to every open record.
+
+    It is a `NumericalWarning` by default, and a recorded note keeps the class that it had.
+    """
+    records, note = _records.get(), Note(message)
+    note.category = category or getattr(message, "category", NumericalWarning)
     repeated = bool(records) and message in records[0]
     for record in records:
         if message not in record:
-            record.append(message)
+            record.append(note)
     if repeated or _silent.get():
         return
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(note), note.category, stacklevel=level)
 
 
 @contextmanager
-def recording() -> Iterator[list[str]]:
+def recording() -> Iterator[list[Note]]:
     """Collect the messages of the warnings raised inside. Each is still emitted, once."""
-    record: list[str] = []
+    record: list[Note] = []
     token = _records.set((*_records.get(), record))
     try:
         yield record
@@ -72,9 +82,9 @@ def recording() -> Iterator[list[str]]:
 
 
 @contextmanager
-def quietly() -> Iterator[list[str]]:
+def quietly() -> Iterator[list[Note]]:
     """Collect warnings without emitting them, for trial points that are not the answer."""
-    record: list[str] = []
+    record: list[Note] = []
     records, silent = _records.set((record,)), _silent.set(True)
     try:
         yield record

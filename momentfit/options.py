@@ -1,6 +1,5 @@
 """Reading what users type: option strings, names, positions, numbers and parameter vectors."""
 
-import copy
 import difflib
 import functools
 import math
@@ -9,6 +8,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
@@ -208,6 +208,8 @@ def protected(x: Any) -> Any:
         x = {key: protected(value) for key, value in x.items()}
     elif type(x) in (list, tuple):
         x = type(x)(map(protected, x))
-    elif type(x).__module__.startswith(("polars", "scipy.sparse")):
-        x = copy.copy(x) if hasattr(x, "clone") else x.copy()
+    elif nw.dependencies.is_polars_dataframe(x) or nw.dependencies.is_polars_series(x):
+        x = x.clone()
+    elif hasattr(x, "tocsr"):  # SciPy's sparse arrays, known without importing them.
+        x = x.copy()
     return x

@@ -10,7 +10,6 @@ import pandas as pd
 
 from momentfit.applications.simulated_secants import Gauge, has_jumps
 from momentfit.applications.simulated_solver import Task, search
-from momentfit.dispatch import Keywords, keywords
 from momentfit.errors import (
     ConvergenceWarning,
     DataError,
@@ -31,6 +30,7 @@ from momentfit.generics.remodel import (
     update,
 )
 from momentfit.generics.report import summary_parts
+from momentfit.keywords import Keywords, keywords
 from momentfit.models.base import MomentModel
 from momentfit.models.build import moment_model
 from momentfit.models.restricted import RestrictedModel

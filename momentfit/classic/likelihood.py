@@ -14,11 +14,11 @@ from momentfit.classic.gel_fits import ClassicGelFit, evaluate_gel, fit_gel
 from momentfit.classic.models import MomentFunction, model_and_interval, model_of
 from momentfit.classic.recall import remembered
 from momentfit.classic.windows import window_of
-from momentfit.dispatch import keywords
 from momentfit.errors import SpecificationError
 from momentfit.estimators.multipliers import Multipliers, get_lambda
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.remodel import update
+from momentfit.keywords import keywords
 from momentfit.models.base import MomentModel
 from momentfit.models.smoothing import Smoothing
 from momentfit.models.specs import HAC

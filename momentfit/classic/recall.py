@@ -8,9 +8,9 @@ from typing import Any, ParamSpec, TypeVar
 import attrs
 
 from momentfit.classic.arguments import covariance_for
-from momentfit.dispatch import Keywords, keywords
 from momentfit.estimators.fit import Call, Fit
 from momentfit.generics.remodel import update
+from momentfit.keywords import Keywords, keywords
 from momentfit.models.specs import HAC, MomentCovariance
 from momentfit.options import plain, protected
 from momentfit.parsing.frames import Table

@@ -18,10 +18,10 @@ from momentfit.classic.gmm_fits import (
 )
 from momentfit.classic.models import MomentFunction, model_and_interval, model_of
 from momentfit.classic.recall import remembered
-from momentfit.dispatch import keywords
 from momentfit.errors import SpecificationError
 from momentfit.generics.inference import coef
 from momentfit.generics.remodel import rest_model, update
+from momentfit.keywords import keywords
 from momentfit.models.linear import LinearModel
 from momentfit.options import finite_vector, flag, positions, real, spelling
 from momentfit.types import Theta, Which

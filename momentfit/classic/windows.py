@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from momentfit.classic import arguments
 from momentfit.classic.arguments import Bandwidth
 from momentfit.classic.covariances import bandwidth_at
-from momentfit.dispatch import keywords
 from momentfit.errors import DataError, SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.models import eval_d_moment, eval_moment
+from momentfit.keywords import keywords
 from momentfit.models.base import MomentModel
 from momentfit.numerics import bandwidth, hac
 from momentfit.numerics.kernels import kernel_named

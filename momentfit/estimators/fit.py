@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentfit.dispatch import Keywords
 from momentfit.errors import SpecificationError
 from momentfit.generics.doors import series
 from momentfit.generics.inference import coef, confint, vcov
@@ -17,6 +16,7 @@ from momentfit.generics.models import fitted, predict, residuals
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import plot, summary
 from momentfit.generics.structure import describe, unrestricted
+from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
 from momentfit.models.restricted import free_values
 from momentfit.models.sample import Memo

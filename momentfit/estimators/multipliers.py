@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from momentfit.dispatch import keywords
 from momentfit.errors import ConvergenceWarning, DataError, SpecificationError, warn
 from momentfit.estimators.rho import EL, Rho, Tilted, gel_criterion, read_rho, rho_terms
 from momentfit.generics.doors import series
 from momentfit.generics.structure import describe
+from momentfit.keywords import keywords
 from momentfit.numerics import dual
 from momentfit.numerics.dual import Dual, Terms
 from momentfit.options import finite_vector, floats, listing, positions, real, spelling

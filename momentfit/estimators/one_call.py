@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from momentfit.dispatch import Keywords
 from momentfit.errors import SpecificationError
 from momentfit.estimators.gel_fits import GelFit
 from momentfit.estimators.gmm_fits import GmmFit
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.gel import gel_fit
 from momentfit.generics.remodel import rest_model
+from momentfit.keywords import Keywords
 from momentfit.models.build import moment_model, sys_moment_model
 
 FitT = TypeVar("FitT")

@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 import scipy
 
-from momentfit.dispatch import init_keywords
 from momentfit.errors import SpecificationError
 from momentfit.generics.estimators import minimize, search_plan
+from momentfit.keywords import init_keywords
 from momentfit.numerics import derivatives
 from momentfit.numerics.criterion import Criterion
 from momentfit.numerics.region import Region

@@ -7,10 +7,11 @@ import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
-from momentfit.dispatch import generic, keywords
+from momentfit.dispatch import generic
 from momentfit.errors import SpecificationError, warn
 from momentfit.generics.gel import eval_rho
 from momentfit.generics.structure import describe
+from momentfit.keywords import keywords
 from momentfit.numerics.dual import Terms
 from momentfit.options import choose, floats, real, whole
 from momentfit.types import FloatArray

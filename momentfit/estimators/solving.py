@@ -182,13 +182,13 @@ def fit_and_report(model: MomentModel, estimate: Callable[[MomentModel, bool], F
             break
     with recording() as final:
         for note in notes:
-            if not note.startswith("The fit did not converge"):
+            if note.category is not ConvergenceWarning:  # The final account speaks for all.
                 warn(note)
         announce(fit.convergence)
     return finished(fit, final)
 
 
-def finished(fit: FitT, notes: list[str]) -> FitT:
+def finished(fit: FitT, notes: Sequence[str]) -> FitT:
     """Attach the warnings, and let the model put its stamp on the fit."""
     return finish_fit.raw(fit.model, attrs.evolve(fit, notes=tuple(notes)) if notes else fit)
 

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.dispatch import Keywords
+from momentfit.dispatch import packaged_base
 from momentfit.errors import (
     ConvergenceWarning,
     DataError,
@@ -36,6 +36,7 @@ from momentfit.inference.parallel import (
 )
 from momentfit.inference.results import TestSet
 from momentfit.inference.sandwich import expanded
+from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
 from momentfit.models.updating import as_subclass
 from momentfit.options import listing, whole
@@ -165,7 +166,7 @@ def _faithful(cold: Refitter, sample: Figures) -> tuple[Refitter, Figures]:
             return refitter, again
         cause, fault = None, "gives other estimates or standard errors."
     cls = type(unrestricted.raw(cold.plan.sample)[0])
-    if not cls.__module__.startswith("momentfit."):
+    if packaged_base(cls) is not cls:
         fault += (
             f" If it rests on methods written for {cls.__name__}, register subset and "
             "shift_moments for that class, so that the draws keep it."

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentfit.dispatch import Keywords
 from momentfit.errors import ConvergenceWarning, SpecificationError, quietly, warn
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gel import Setup, search_gel
@@ -21,6 +20,7 @@ from momentfit.generics.remodel import rest_model
 from momentfit.generics.structure import unrestricted
 from momentfit.inference.regions import INTERVAL_TYPES, ConfidenceRegion, chosen, ellipse
 from momentfit.inference.sandwich import whole_vector
+from momentfit.keywords import Keywords
 from momentfit.numerics.crossing import first_crossing
 from momentfit.options import listing, plain, real, spelling
 from momentfit.types import FloatArray, Which

@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from momentfit.dispatch import keywords
 from momentfit.errors import MomentfitWarning, SpecificationError, warn
 from momentfit.generics.resampling import Seed
 from momentfit.inference.parallel import (
@@ -20,6 +19,7 @@ from momentfit.inference.parallel import (
     repeat,
     tally,
 )
+from momentfit.keywords import keywords
 from momentfit.options import whole
 
 Experiment = Callable[[np.random.Generator], "Mapping[str, Any] | pd.Series[Any]"]

@@ -5,10 +5,10 @@ from typing import Any
 
 import attrs
 
-from momentfit.dispatch import keywords
 from momentfit.errors import DataError, SpecificationError, recording
 from momentfit.generics.remodel import merge, subset
 from momentfit.generics.structure import reconfigure
+from momentfit.keywords import keywords
 from momentfit.models.base import MomentModel
 from momentfit.models.equations import draft, names_parameters, regressions, row_needs
 from momentfit.models.formula import FormulaModel

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import attrs
 import pandas as pd
 
+from momentfit.dispatch import packaged_base
 from momentfit.errors import SpecificationError
 from momentfit.generics.remodel import select_moments
 from momentfit.generics.structure import describe, reconfigure
@@ -34,7 +35,7 @@ def refuse_on_subset(changes: Mapping[str, Any]) -> NoReturn:
 
 def follow(recipe: Recipe | None, model: MomentModel, changes: Mapping[str, Any]) -> MomentModel:
     """Build `model` again with `changes`. A subclass keeps its class and its own fields."""
-    base = next(c for c in type(model).__mro__ if c.__module__.startswith("momentfit.models"))
+    base = packaged_base(type(model))
     inherited = {field.alias for field in attrs.fields(base)}
     own = {field.alias for field in attrs.fields(type(model)) if field.init} - inherited
     fields = {name: value for name, value in changes.items() if name in own}

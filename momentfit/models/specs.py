@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.dispatch import Keywords, init_keywords
 from momentfit.errors import SpecificationError
 from momentfit.generics.structure import describe
+from momentfit.keywords import Keywords, init_keywords
 from momentfit.models.sample import Reference, label_of, snapshot
 from momentfit.numerics.kernels import kernel_named
 from momentfit.options import choose, flag, plain, real, spelling, whole

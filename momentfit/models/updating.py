@@ -5,11 +5,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.dispatch import Keywords
+from momentfit.dispatch import packaged_base
 from momentfit.errors import SpecificationError, recording
 from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.generics.remodel import convert, subset, update
 from momentfit.generics.structure import default_start, describe, rebuild, reconfigure
+from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel, Remodel, inherited, original
 from momentfit.models.defaults import DEFINITION
 from momentfit.models.formula import FormulaModel
@@ -39,8 +40,8 @@ def changeable(model: MomentModel) -> Keywords:
     """The keywords that `update` takes for this model."""
     model = original(model)
     recipe = getattr(model, "recipe", None)
-    built_in = [c for c in type(model).__mro__ if c.__module__.startswith("momentfit.models")]
-    fixed = () if built_in[0] is MomentModel else attrs.fields(built_in[0])
+    base = packaged_base(type(model))
+    fixed = attrs.fields(base) if hasattr(model, "recipe") else ()
     own = [
         f.alias
         for f in attrs.fields(type(model))

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
-from momentfit.dispatch import Keywords
 from momentfit.errors import MomentfitError, SpecificationError
+from momentfit.keywords import Keywords
 from momentfit.options import choose, floats, whole
 from momentfit.report import latex
 from momentfit.report.document import one_line

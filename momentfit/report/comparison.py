@@ -7,12 +7,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.dispatch import keywords
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.report import plot
 from momentfit.generics.structure import describe
 from momentfit.inference.results import TestResult
+from momentfit.keywords import keywords
 from momentfit.options import duplicates, listing, positions
 from momentfit.report import facts, figures
 from momentfit.report.document import Alert, Block, Facts, Figure, Group, Notes, Row, Table

@@ -8,13 +8,13 @@ import pandas as pd
 
 from momentfit.applications.ate.fit import AteFit
 from momentfit.applications.ate.model import LINKS, AteModel, Columns
-from momentfit.dispatch import Keywords, keywords
 from momentfit.errors import DataError, IdentificationError, SpecificationError, quietly
 from momentfit.estimators.rho import Rho
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.gel import gel_fit
 from momentfit.generics.models import eval_weights
 from momentfit.generics.remodel import update
+from momentfit.keywords import Keywords, keywords
 from momentfit.models.base import MomentModel
 from momentfit.options import finite_vector, listing, spelling
 from momentfit.parsing.design import build_design

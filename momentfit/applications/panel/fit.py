@@ -10,7 +10,6 @@ from scipy import special
 from momentfit.applications.panel.calendar import Calendar
 from momentfit.applications.panel.model import PanelModel, ungrouped
 from momentfit.applications.panel.variables import MAX_LAG
-from momentfit.dispatch import Keywords
 from momentfit.errors import ConvergenceWarning, IdentificationError, SpecificationError, warn
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm_fits import GmmFit
@@ -20,6 +19,7 @@ from momentfit.generics.models import eval_weights
 from momentfit.generics.panel import serial_test
 from momentfit.generics.remodel import convert, update
 from momentfit.inference.results import TestResult
+from momentfit.keywords import Keywords
 from momentfit.models.restricted import RestrictedModel
 from momentfit.models.specs import IID, MDS
 from momentfit.options import flag, listing, plain, whole
