@@ -7,8 +7,11 @@ from momentfit.applications.ate.fit import AteFit
 from momentfit.applications.panel.build import panel_model
 from momentfit.applications.panel.fit import PanelFit
 from momentfit.applications.panel.model import PanelModel
-from momentfit.applications.simulated import SimulatedModel, simulated_model
+from momentfit.applications.simulated.model import SimulatedModel, simulated_model
 from momentfit.applications.stable import char_stable
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.weights import MomentWeights
+from momentfit.data.sample import FrequencyWeights, SamplingWeights
 from momentfit.dispatch import Generic, generic, seal
 from momentfit.errors import (
     ConvergenceWarning,
@@ -21,13 +24,13 @@ from momentfit.errors import (
     SpecificationError,
 )
 from momentfit.estimators.fit import Call, Convergence, Fit, Solution
-from momentfit.estimators.gel_fits import GelFit, GelSolution, ImpliedProbabilities
-from momentfit.estimators.gmm_fits import GmmFit
+from momentfit.estimators.gel.fits import GelFit, GelSolution, ImpliedProbabilities
+from momentfit.estimators.gel.multipliers import Multipliers, get_lambda
+from momentfit.estimators.gel.rho import CressieRead, Rho, rho_eel, rho_el, rho_et, rho_hd
+from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.estimators.kclass import KClassFit
-from momentfit.estimators.multipliers import Multipliers, get_lambda
 from momentfit.estimators.one_call import gel4, gmm4
 from momentfit.estimators.optimizers import LocalSearch, MultiStart, Optimizer, Problem
-from momentfit.estimators.rho import CressieRead, Rho, rho_eel, rho_el, rho_et, rho_hd
 from momentfit.generics.ate import check_balance, marginal
 from momentfit.generics.estimators import (
     eval_gmm,
@@ -113,9 +116,9 @@ from momentfit.generics.weak import (
     stock_yogo,
     sw_test,
 )
-from momentfit.inference.bootstrap_result import BootstrapResult
-from momentfit.inference.monte_carlo import monte_carlo
-from momentfit.inference.regions import ConfidenceRegion
+from momentfit.inference.intervals.regions import ConfidenceRegion
+from momentfit.inference.resampling.monte_carlo import monte_carlo
+from momentfit.inference.resampling.result import BootstrapResult
 from momentfit.inference.results import DeltaResult, TestResult, TestSet
 from momentfit.inference.weak.results import ConfidenceSet, EffectiveF, FTest, StrengthTest
 from momentfit.models.base import MomentModel
@@ -125,12 +128,7 @@ from momentfit.models.function import FunctionModel
 from momentfit.models.linear import LinearModel
 from momentfit.models.linear_form import LinearForm
 from momentfit.models.nonlinear import NonlinearModel
-from momentfit.models.restricted import RestrictedModel
-from momentfit.models.sample import FrequencyWeights, SamplingWeights
-from momentfit.models.smoothing import Smoothing
-from momentfit.models.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.models.system import SystemModel
-from momentfit.models.weights import MomentWeights
 from momentfit.r_names import (
     DWH,
     ATEgel,
@@ -175,6 +173,8 @@ from momentfit.r_names import (
     specTest,
     sysMomentModel,
 )
+from momentfit.remodel.restricted import RestrictedModel
+from momentfit.remodel.smoothing import Smoothing
 from momentfit.report.comparison import Comparison, compare
 from momentfit.report.summary import Summary
 

@@ -2,7 +2,7 @@
 
 from momentfit.applications import stable
 from momentfit.applications.ate import build as ate_build
-from momentfit.estimators import multipliers, rho
+from momentfit.estimators.gel import multipliers, rho
 from momentfit.generics import ate, estimators, gel, inference, models, remodel, weak
 from momentfit.models import build
 

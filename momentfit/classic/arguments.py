@@ -7,11 +7,11 @@ import numpy as np
 import scipy
 
 from momentfit.classic.covariances import CentredIID, CondHom, source_of
+from momentfit.covariance.specs import HAC, MDS, MomentCovariance
 from momentfit.errors import SpecificationError
 from momentfit.generics.remodel import rest_model, shift_moments
 from momentfit.models.base import MomentModel
 from momentfit.models.linear import LinearModel
-from momentfit.models.specs import HAC, MDS, MomentCovariance
 from momentfit.models.system import SystemModel
 from momentfit.options import (
     by_name,

@@ -5,12 +5,12 @@ from typing import Any
 import attrs
 import numpy as np
 
+from momentfit.covariance.specs import HAC, IID, MomentCovariance
+from momentfit.data.sample import SamplingWeights
 from momentfit.errors import SpecificationError
 from momentfit.generics.models import freeze_vcov, model_matrix, moment_vcov, residuals
 from momentfit.generics.remodel import update
 from momentfit.models.base import MomentModel
-from momentfit.models.sample import SamplingWeights
-from momentfit.models.specs import HAC, IID, MomentCovariance
 from momentfit.models.system import SystemModel
 from momentfit.types import FloatArray
 

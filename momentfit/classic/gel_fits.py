@@ -10,8 +10,9 @@ import pandas as pd
 from momentfit.classic.arguments import GEL_TYPES
 from momentfit.classic.recall import updated
 from momentfit.classic.restricted import as_if_free_table, covariance
+from momentfit.data.sample import FrequencyWeights
 from momentfit.estimators.fit import Call, Fit
-from momentfit.estimators.gel_fits import GelFit
+from momentfit.estimators.gel.fits import GelFit
 from momentfit.generics.gel import eval_gel, gel_fit, get_imp_prob
 from momentfit.generics.inference import spec_test, vcov
 from momentfit.generics.models import eval_d_moment, eval_moment
@@ -19,9 +20,8 @@ from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import summary_parts
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.models.base import MomentModel
-from momentfit.models.restricted import RestrictedModel
-from momentfit.models.sample import FrequencyWeights
 from momentfit.options import choose, flag, spelling
+from momentfit.remodel.restricted import RestrictedModel
 from momentfit.types import FloatArray, Theta
 
 

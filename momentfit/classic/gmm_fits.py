@@ -17,10 +17,12 @@ from momentfit.classic.covariances import (
 )
 from momentfit.classic.recall import updated
 from momentfit.classic.restricted import as_if_free_table, covariance
+from momentfit.covariance.specs import HAC, IID, MDS
+from momentfit.covariance.weights import MomentWeights
 from momentfit.dispatch import Generic
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Call, Fit
-from momentfit.estimators.gmm_fits import GmmFit
+from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import eval_gmm, gmm_fit, tsls
 from momentfit.generics.inference import (
     bread,
@@ -35,10 +37,8 @@ from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import summary_parts
 from momentfit.generics.weak import ar_test, clr_test, conf_set, k_test, kp_test, mop_test, sw_test
 from momentfit.models.base import MomentModel
-from momentfit.models.restricted import RestrictedModel
-from momentfit.models.specs import HAC, IID, MDS
-from momentfit.models.weights import MomentWeights
 from momentfit.options import choose, real, spelling, whole
+from momentfit.remodel.restricted import RestrictedModel
 from momentfit.types import FloatArray, Theta, Which
 
 _TYPES = {"twoStep": "twostep", "cue": "cue", "iterative": "iter", "iter": "iter"}

@@ -14,15 +14,15 @@ from momentfit.classic.gel_fits import ClassicGelFit, evaluate_gel, fit_gel
 from momentfit.classic.models import MomentFunction, model_and_interval, model_of
 from momentfit.classic.recall import remembered
 from momentfit.classic.windows import window_of
+from momentfit.covariance.specs import HAC
 from momentfit.errors import SpecificationError
-from momentfit.estimators.multipliers import Multipliers, get_lambda
+from momentfit.estimators.gel.multipliers import Multipliers, get_lambda
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.remodel import update
 from momentfit.keywords import keywords
 from momentfit.models.base import MomentModel
-from momentfit.models.smoothing import Smoothing
-from momentfit.models.specs import HAC
 from momentfit.options import choose, finite_vector, flag, real, spelling, whole
+from momentfit.remodel.smoothing import Smoothing
 from momentfit.types import FloatArray, Theta
 
 

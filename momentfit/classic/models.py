@@ -7,14 +7,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.data.tables import Table
 from momentfit.errors import SpecificationError
+from momentfit.formulas.formula import parse_equation
 from momentfit.generics.remodel import convert, select_moments, update
 from momentfit.models.base import MomentModel
 from momentfit.models.build import moment_model
 from momentfit.models.system import SystemModel
 from momentfit.options import INTERCEPT, floats
-from momentfit.parsing.formula import parse_equation
-from momentfit.parsing.frames import Table
 from momentfit.types import FloatArray
 
 MomentFunction = Callable[[FloatArray, Any], Any]

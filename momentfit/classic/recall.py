@@ -8,13 +8,13 @@ from typing import Any, ParamSpec, TypeVar
 import attrs
 
 from momentfit.classic.arguments import covariance_for
+from momentfit.covariance.specs import HAC, MomentCovariance
+from momentfit.data.tables import Table
+from momentfit.distributed.partitions import is_partitioned, needs_rows
 from momentfit.estimators.fit import Call, Fit
 from momentfit.generics.remodel import update
 from momentfit.keywords import Keywords, keywords
-from momentfit.models.specs import HAC, MomentCovariance
 from momentfit.options import plain, protected
-from momentfit.parsing.frames import Table
-from momentfit.parsing.partitions import is_partitioned, needs_rows
 
 P = ParamSpec("P")
 FitT = TypeVar("FitT", bound=Fit)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from momentfit.estimators.fit import Fit
 from momentfit.generics.inference import coef, vcov
-from momentfit.models.restricted import RestrictedModel
 from momentfit.options import flag
+from momentfit.remodel.restricted import RestrictedModel
 
 FitT = TypeVar("FitT", bound=Fit)
 

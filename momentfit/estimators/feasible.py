@@ -7,13 +7,13 @@ import numpy as np
 import scipy
 
 from momentfit.errors import SpecificationError
-from momentfit.generics.structure import unrestricted
+from momentfit.generics.private import unrestricted
 from momentfit.models.base import MomentModel
-from momentfit.models.restricted import on_branch
-from momentfit.models.restriction import Restriction
 from momentfit.numerics import derivatives
-from momentfit.numerics.region import Constraint, Region
+from momentfit.numerics.optimize.region import Constraint, Region
 from momentfit.options import floats, position
+from momentfit.remodel.restricted import on_branch
+from momentfit.remodel.restriction import Restriction
 from momentfit.types import FloatArray
 
 

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from momentfit.data.sample import Memo
 from momentfit.errors import SpecificationError
 from momentfit.generics.doors import series
 from momentfit.generics.inference import coef, confint, vcov
 from momentfit.generics.models import fitted, predict, residuals
+from momentfit.generics.private import describe, unrestricted
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import plot, summary
-from momentfit.generics.structure import describe, unrestricted
 from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
-from momentfit.models.restricted import free_values
-from momentfit.models.sample import Memo
-from momentfit.models.updating import as_subclass, changeable
 from momentfit.options import flag, listing, vector
+from momentfit.remodel.restricted import free_values
+from momentfit.remodel.updating import as_subclass, changeable
 from momentfit.types import FloatArray, Theta, Which
 
 if TYPE_CHECKING:

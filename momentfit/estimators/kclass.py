@@ -11,7 +11,7 @@ from momentfit.errors import DataError, IdentificationError, SpecificationError,
 from momentfit.estimators.fit import Call, Fit
 from momentfit.generics.doors import series
 from momentfit.generics.models import linear_form
-from momentfit.generics.structure import (
+from momentfit.generics.private import (
     check_identified,
     describe,
     linear_equation,

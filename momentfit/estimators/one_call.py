@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from momentfit.errors import SpecificationError
-from momentfit.estimators.gel_fits import GelFit
-from momentfit.estimators.gmm_fits import GmmFit
+from momentfit.estimators.gel.fits import GelFit
+from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.gel import gel_fit
 from momentfit.generics.remodel import rest_model

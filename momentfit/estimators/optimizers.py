@@ -13,9 +13,9 @@ from momentfit.errors import SpecificationError
 from momentfit.generics.estimators import minimize, search_plan
 from momentfit.keywords import init_keywords
 from momentfit.numerics import derivatives
-from momentfit.numerics.criterion import Criterion
-from momentfit.numerics.region import Region
-from momentfit.numerics.search import Plan
+from momentfit.numerics.optimize.criterion import Criterion
+from momentfit.numerics.optimize.region import Region
+from momentfit.numerics.optimize.search import Plan
 from momentfit.options import floats, spelling, whole
 from momentfit.types import FloatArray
 

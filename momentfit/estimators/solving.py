@@ -20,17 +20,17 @@ from momentfit.estimators.feasible import region_of
 from momentfit.estimators.fit import Convergence, Fit
 from momentfit.estimators.optimizers import Optimizer, plan_of
 from momentfit.generics.estimators import finish_fit
-from momentfit.generics.structure import default_start, describe, reanchor
+from momentfit.generics.private import default_start, describe, reanchor
 from momentfit.models.base import MomentModel, Remodel
 from momentfit.models.defaults import jacobian_of, mean_of
 from momentfit.models.identification import check_structure
-from momentfit.models.restricted import free_values
 from momentfit.numerics import linalg
-from momentfit.numerics.criterion import Criterion
 from momentfit.numerics.derivatives import attempt
-from momentfit.numerics.newton import Candidate, Verdict
-from momentfit.numerics.search import Outcome, distinct, search
+from momentfit.numerics.optimize.criterion import Criterion
+from momentfit.numerics.optimize.newton import Candidate, Verdict
+from momentfit.numerics.optimize.search import Outcome, distinct, search
 from momentfit.options import finite_vector, listing
+from momentfit.remodel.restricted import free_values
 from momentfit.types import FloatArray, Theta
 
 FitT = TypeVar("FitT", bound=Fit)

@@ -8,8 +8,8 @@ from momentfit.dispatch import generic
 from momentfit.types import FloatArray
 
 if TYPE_CHECKING:
+    from momentfit.covariance.specs import Cluster, MomentCovariance
     from momentfit.models.base import MomentModel
-    from momentfit.models.specs import Cluster, MomentCovariance
 
 
 @generic

@@ -12,12 +12,12 @@ from momentfit.generics.doors import at_theta
 from momentfit.types import FloatArray, Theta
 
 if TYPE_CHECKING:
+    from momentfit.covariance.weights import MomentWeights
     from momentfit.estimators.fit import Fit, Solution
-    from momentfit.estimators.gmm_fits import GmmFit
+    from momentfit.estimators.gmm.fits import GmmFit
     from momentfit.estimators.optimizers import Optimizer, Problem
     from momentfit.models.base import MomentModel
-    from momentfit.models.weights import MomentWeights
-    from momentfit.numerics.search import Plan
+    from momentfit.numerics.optimize.search import Plan
 
 Bound: TypeAlias = Sequence[float | None]
 Bounds: TypeAlias = Mapping[str, Bound] | Sequence[Bound] | FloatArray

@@ -12,9 +12,9 @@ from momentfit.generics.doors import at_theta
 from momentfit.types import FloatArray, Theta, Which
 
 if TYPE_CHECKING:
-    from momentfit.estimators.gel_fits import GelFit, GelSolution, ImpliedProbabilities
+    from momentfit.estimators.gel.fits import GelFit, GelSolution, ImpliedProbabilities
+    from momentfit.estimators.gel.rho import Rho
     from momentfit.estimators.optimizers import Optimizer
-    from momentfit.estimators.rho import Rho
     from momentfit.generics.estimators import Bounds
     from momentfit.models.base import MomentModel
 

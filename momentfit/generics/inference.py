@@ -13,14 +13,14 @@ from momentfit.generics.doors import at_theta, frame, series
 from momentfit.types import FloatArray, Theta, Which
 
 if TYPE_CHECKING:
+    from momentfit.covariance.specs import MomentCovariance
     from momentfit.estimators.fit import Fit
-    from momentfit.estimators.gel_fits import GelFit
-    from momentfit.estimators.gmm_fits import GmmFit
+    from momentfit.estimators.gel.fits import GelFit
+    from momentfit.estimators.gmm.fits import GmmFit
     from momentfit.generics.remodel import Restrictions
-    from momentfit.inference.regions import ConfidenceRegion
+    from momentfit.inference.intervals.regions import ConfidenceRegion
     from momentfit.inference.results import DeltaResult, TestResult, TestSet
     from momentfit.models.base import MomentModel
-    from momentfit.models.specs import MomentCovariance
 
 
 class _Samples(Protocol):

@@ -15,11 +15,11 @@ from momentfit.options import floats, vector
 from momentfit.types import FloatArray, Theta
 
 if TYPE_CHECKING:
+    from momentfit.covariance.specs import MomentCovariance
+    from momentfit.covariance.weights import MomentWeights
     from momentfit.estimators.fit import Fit
     from momentfit.models.base import MomentModel
     from momentfit.models.linear_form import LinearForm
-    from momentfit.models.specs import MomentCovariance
-    from momentfit.models.weights import MomentWeights
 
 
 @door(at_theta(lambda model, rows: rows if rows.flags.writeable else rows.copy()))

@@ -14,10 +14,10 @@ from momentfit.types import Theta, Which
 if TYPE_CHECKING:
     from momentfit.estimators.fit import Fit
     from momentfit.models.base import MomentModel
-    from momentfit.models.conditions import RestrictionValues
-    from momentfit.models.restricted import RestrictedModel
-    from momentfit.models.smoothing import SmoothedMoments
     from momentfit.models.system import SystemModel
+    from momentfit.remodel.conditions import RestrictionValues
+    from momentfit.remodel.restricted import RestrictedModel
+    from momentfit.remodel.smoothing import SmoothedMoments
 
 T = TypeVar("T")
 FitT = TypeVar("FitT", bound="Fit")

@@ -11,10 +11,10 @@ from momentfit.dispatch import generic
 from momentfit.types import FloatArray
 
 if TYPE_CHECKING:
+    from momentfit.covariance.specs import MomentCovariance
     from momentfit.estimators.fit import Fit
-    from momentfit.inference.bootstrap_result import BootstrapResult
+    from momentfit.inference.resampling.result import BootstrapResult
     from momentfit.models.base import MomentModel
-    from momentfit.models.specs import MomentCovariance
 
 Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 

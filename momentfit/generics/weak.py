@@ -10,12 +10,12 @@ from momentfit.dispatch import also_named, generic
 from momentfit.types import FloatArray, Theta
 
 if TYPE_CHECKING:
+    from momentfit.covariance.specs import MomentCovariance
     from momentfit.estimators.fit import Fit
     from momentfit.estimators.kclass import KClassFit
     from momentfit.inference.results import TestResult, TestSet
     from momentfit.inference.weak.results import ConfidenceSet, EffectiveF, FTest, StrengthTest
     from momentfit.models.base import MomentModel
-    from momentfit.models.specs import MomentCovariance
 
 
 @generic

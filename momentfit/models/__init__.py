@@ -1,1 +1,1 @@
-"""The model classes, their re-modellings, and the covariances and weights of their moments."""
+"""The base of all models, its four classes, and systems of them."""

@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any, Self
 import attrs
 import pandas as pd
 
+from momentfit.covariance.specs import HAC, IID, MomentCovariance, covariance_spec
+from momentfit.data.sample import FrequencyWeights, ObsWeights, RowWeights, Sample
+from momentfit.data.tables import Table
 from momentfit.errors import DataError, SpecificationError
 from momentfit.generics.doors import series
+from momentfit.generics.private import describe
 from momentfit.generics.remodel import select_moments
-from momentfit.generics.structure import describe
-from momentfit.models.sample import FrequencyWeights, ObsWeights, RowWeights, Sample
-from momentfit.models.specs import HAC, IID, MomentCovariance, covariance_spec
 from momentfit.options import duplicates, finite_vector, flag, listing, whole
-from momentfit.parsing.frames import Table
 from momentfit.types import Theta, Which
 
 if TYPE_CHECKING:
-    from momentfit.models.smoothing import Smoothing
+    from momentfit.remodel.smoothing import Smoothing
 
 
 def _names(names: Iterable[str]) -> tuple[str, ...]:

@@ -5,25 +5,25 @@ from typing import Any
 
 import attrs
 
+from momentfit.covariance.specs import MomentCovariance, covariance_spec
+from momentfit.data.sample import ObsWeights, Sample
+from momentfit.data.tables import Table, complete_rows
+from momentfit.distributed.partitions import is_partitioned, needs_rows, table_of
 from momentfit.errors import DataError, SpecificationError, recording
+from momentfit.generics.private import reconfigure
 from momentfit.generics.remodel import merge, subset
-from momentfit.generics.structure import reconfigure
 from momentfit.keywords import keywords
 from momentfit.models.base import MomentModel
 from momentfit.models.equations import draft, names_parameters, regressions, row_needs
 from momentfit.models.formula import FormulaModel
 from momentfit.models.function import MomentFunction, function_model
-from momentfit.models.recipe import Recipe
 from momentfit.models.relation import Relation, check_names, read
-from momentfit.models.sample import ObsWeights, Sample
-from momentfit.models.smoothing import Smoothing
-from momentfit.models.specs import MomentCovariance, covariance_spec
-from momentfit.models.stacking import numbered, stack
 from momentfit.models.system import SystemModel
-from momentfit.models.updating import maybe_smooth, with_settings
 from momentfit.options import by_name, finite_vector, floats, listing, position, protected, spelling
-from momentfit.parsing.frames import Table, complete_rows
-from momentfit.parsing.partitions import is_partitioned, needs_rows, table_of
+from momentfit.remodel.lineage import Recipe
+from momentfit.remodel.merging import numbered, stack
+from momentfit.remodel.smoothing import Smoothing
+from momentfit.remodel.updating import maybe_smooth, with_settings
 from momentfit.types import Theta
 
 Equation = str | MomentFunction

@@ -19,7 +19,7 @@ from momentfit.generics.models import (
     residuals,
     set_coef,
 )
-from momentfit.generics.structure import (
+from momentfit.generics.private import (
     default_start,
     describe,
     iid_factor,

@@ -7,20 +7,20 @@ from typing import Any
 import attrs
 import numpy as np
 
+from momentfit.data.sample import RowWeights, Sample
+from momentfit.data.store import Store
+from momentfit.data.tables import Table
+from momentfit.distributed.partitions import PartitionedTable, needs_rows
+from momentfit.distributed.source import open_design
 from momentfit.errors import SpecificationError, recording
-from momentfit.models.distributed.source import open_design
+from momentfit.formulas.design import Design, build_design
+from momentfit.formulas.formula import Side, matrix_side, parse_equation, parse_side, side_of
 from momentfit.models.linear import LinearModel
 from momentfit.models.nonlinear import NonlinearModel
 from momentfit.models.regression import RegressionModel, screen_instruments
 from momentfit.models.relation import Relation, check_names, read
-from momentfit.models.sample import RowWeights, Sample
-from momentfit.models.store import Store
-from momentfit.models.updating import references
 from momentfit.options import INTERCEPT, by_name, finite_vector
-from momentfit.parsing.design import Design, build_design
-from momentfit.parsing.formula import Side, matrix_side, parse_equation, parse_side, side_of
-from momentfit.parsing.frames import Table
-from momentfit.parsing.partitions import PartitionedTable, needs_rows
+from momentfit.remodel.updating import references
 
 
 @attrs.frozen(eq=False)

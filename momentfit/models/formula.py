@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.data.tables import Table
 from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
     d_residuals,
@@ -15,13 +16,12 @@ from momentfit.generics.models import (
     predict,
     residuals,
 )
-from momentfit.generics.structure import describe
+from momentfit.generics.private import describe
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import given
-from momentfit.models.recipe import Recipe
 from momentfit.models.relation import Relation, Variables
 from momentfit.options import listing, vector
-from momentfit.parsing.frames import Table
+from momentfit.remodel.lineage import Recipe
 from momentfit.types import FloatArray, Theta
 
 

@@ -9,13 +9,13 @@ import pandas as pd
 
 from momentfit.errors import DataError, SpecificationError, warn
 from momentfit.generics.models import eval_d_moment, eval_moment, mean_moment
-from momentfit.generics.structure import describe, moment_size, shared_moments
+from momentfit.generics.private import describe, moment_size, shared_moments
 from momentfit.models.base import MomentModel, sample_of
 from momentfit.models.defaults import mean_of, numerical_jacobian, root_mean_squares
-from momentfit.models.recipe import Recipe
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.linalg import nonzero
 from momentfit.options import floats, listing
+from momentfit.remodel.lineage import Recipe
 from momentfit.types import FloatArray
 
 MomentFunction = Callable[[FloatArray, Any], Any]

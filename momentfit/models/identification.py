@@ -4,7 +4,7 @@ import numpy as np
 
 from momentfit.errors import IdentificationError
 from momentfit.generics.models import linear_form
-from momentfit.generics.structure import check_identified
+from momentfit.generics.private import check_identified
 from momentfit.models.base import MomentModel
 from momentfit.numerics import linalg
 from momentfit.options import listing

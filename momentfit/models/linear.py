@@ -7,7 +7,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.data.store import Layout, Store
+from momentfit.data.tables import Table
 from momentfit.errors import IdentificationError
+from momentfit.formulas.encoding import Encoder
 from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
     d_residuals,
@@ -22,7 +25,7 @@ from momentfit.generics.models import (
     predict,
     residuals,
 )
-from momentfit.generics.structure import (
+from momentfit.generics.private import (
     check_identified,
     default_start,
     describe,
@@ -35,12 +38,9 @@ from momentfit.models.defaults import DEFINITION, given
 from momentfit.models.identification import dependence
 from momentfit.models.linear_form import LinearForm
 from momentfit.models.regression import RegressionModel
-from momentfit.models.store import Layout, Store
 from momentfit.numerics import linalg
 from momentfit.numerics.factors import Factor
 from momentfit.options import spelling, vector
-from momentfit.parsing.encoding import Encoder
-from momentfit.parsing.frames import Table
 from momentfit.types import BoolArray, FloatArray, IntArray, Theta
 
 

@@ -8,7 +8,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.data.tables import Table
 from momentfit.errors import SpecificationError
+from momentfit.formulas.encoding import Encoder
 from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
     d_residuals,
@@ -20,14 +22,12 @@ from momentfit.generics.models import (
     predict,
     residuals,
 )
-from momentfit.generics.structure import describe
+from momentfit.generics.private import describe
 from momentfit.models.defaults import given
 from momentfit.models.regression import RegressionModel
 from momentfit.models.relation import Relation, Variables
 from momentfit.numerics import blocks
 from momentfit.options import vector
-from momentfit.parsing.encoding import Encoder
-from momentfit.parsing.frames import Table
 from momentfit.types import FloatArray, IntArray, Theta
 
 

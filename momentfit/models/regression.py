@@ -6,6 +6,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.data.sample import RowWeights
+from momentfit.data.store import Store
 from momentfit.errors import warn
 from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
@@ -16,21 +18,19 @@ from momentfit.generics.models import (
     model_matrix,
     residuals,
 )
-from momentfit.generics.remodel import select_moments
-from momentfit.generics.structure import (
+from momentfit.generics.private import (
     iid_factor,
     instrument_columns,
     instrument_root,
     moment_size,
 )
+from momentfit.generics.remodel import select_moments
 from momentfit.models.base import MomentModel
 from momentfit.models.identification import dependence
-from momentfit.models.recipe import Recipe
-from momentfit.models.sample import RowWeights
-from momentfit.models.store import Store
 from momentfit.numerics import blocks, linalg
 from momentfit.numerics.factors import Factor
 from momentfit.options import listing, positions, spelling
+from momentfit.remodel.lineage import Recipe
 from momentfit.types import FloatArray, IntArray, Which
 
 

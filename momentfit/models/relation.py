@@ -6,11 +6,11 @@ from typing import Any
 import attrs
 import numpy as np
 
+from momentfit.data.sample import Sample
+from momentfit.data.tables import Table, missing_rows
 from momentfit.errors import DataError, SpecificationError
-from momentfit.models.sample import Sample
+from momentfit.formulas.expression import Expression, Gradient, differentiate, split_relation
 from momentfit.options import listing, suggestion
-from momentfit.parsing.expression import Expression, Gradient, differentiate, split_relation
-from momentfit.parsing.frames import Table, missing_rows
 from momentfit.types import FloatArray, IntArray
 
 Variables = Mapping[str, FloatArray]

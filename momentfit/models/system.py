@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from momentfit.data.store import Layout
 from momentfit.errors import IdentificationError
 from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
@@ -23,7 +24,7 @@ from momentfit.generics.models import (
     predict,
     residuals,
 )
-from momentfit.generics.structure import (
+from momentfit.generics.private import (
     check_identified,
     default_start,
     describe,
@@ -35,11 +36,10 @@ from momentfit.generics.structure import (
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import given, jacobian_of, jacobian_rows, mean_of, moments
 from momentfit.models.linear_form import LinearForm
-from momentfit.models.recipe import Recipe
-from momentfit.models.store import Layout
 from momentfit.numerics import blocks, factors, linalg
 from momentfit.numerics.factors import Factor
 from momentfit.options import listing, vector
+from momentfit.remodel.lineage import Recipe
 from momentfit.types import FloatArray, IntArray, Theta
 
 

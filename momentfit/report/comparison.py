@@ -9,8 +9,8 @@ import pandas as pd
 
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
+from momentfit.generics.private import describe
 from momentfit.generics.report import plot
-from momentfit.generics.structure import describe
 from momentfit.inference.results import TestResult
 from momentfit.keywords import keywords
 from momentfit.options import duplicates, listing, positions

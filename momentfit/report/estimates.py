@@ -8,15 +8,15 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.specs import MomentCovariance
 from momentfit.dispatch import generic
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.inference import coef, vcov
-from momentfit.generics.structure import describe, unrestricted
+from momentfit.generics.private import describe, unrestricted
 from momentfit.inference.results import z_table
-from momentfit.inference.sandwich import expanded
+from momentfit.inference.vcov.sandwich import expanded
 from momentfit.models.base import MomentModel, Remodel
-from momentfit.models.specs import MomentCovariance
 from momentfit.models.system import SystemModel
 from momentfit.options import plain
 from momentfit.report.parts import Options, attempt

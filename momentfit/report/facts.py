@@ -4,20 +4,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster
+from momentfit.data.sample import FrequencyWeights, label_of
 from momentfit.dispatch import generic
 from momentfit.estimators.fit import Fit
-from momentfit.estimators.gmm_fits import GmmFit
+from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.combinations import cluster_counts
 from momentfit.generics.models import freeze_vcov
+from momentfit.generics.private import describe, iid_factor, unrestricted
 from momentfit.generics.report import summary_parts
-from momentfit.generics.structure import describe, iid_factor, unrestricted
 from momentfit.models.base import MomentModel, Remodel
-from momentfit.models.restricted import RestrictedModel
-from momentfit.models.row_maps import ClusterSums, RowMap
-from momentfit.models.sample import FrequencyWeights, label_of
-from momentfit.models.smoothing import SmoothedModel
-from momentfit.models.specs import HAC, IID, MDS, Cluster
 from momentfit.options import listing
+from momentfit.remodel.restricted import RestrictedModel
+from momentfit.remodel.row_maps import ClusterSums, RowMap
+from momentfit.remodel.smoothing import SmoothedModel
 from momentfit.report import figures
 from momentfit.report.document import Group, Table
 from momentfit.report.parts import Options, Parts, attempt, cell

@@ -5,12 +5,12 @@ from typing import Any
 
 import attrs
 
+from momentfit.covariance.specs import covariance_spec
 from momentfit.errors import MissingMethodError, recording
 from momentfit.estimators.fit import Fit
 from momentfit.generics.inference import spec_test
+from momentfit.generics.private import describe, reconfigure, unrestricted
 from momentfit.generics.report import summary_parts
-from momentfit.generics.structure import describe, reconfigure, unrestricted
-from momentfit.models.specs import covariance_spec
 from momentfit.options import flag, plain
 from momentfit.report import facts
 from momentfit.report.document import Block, Notes

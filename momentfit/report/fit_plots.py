@@ -10,8 +10,8 @@ from momentfit.dispatch import generic
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.models import fitted, residuals
+from momentfit.generics.private import describe
 from momentfit.generics.report import plot
-from momentfit.generics.structure import describe
 from momentfit.options import positions
 from momentfit.report.canvas import GUIDE, Kinds, axes, dots, draw, label_axes, literal
 from momentfit.report.facts import observed

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
+from momentfit.covariance.specs import IID
 from momentfit.estimators.fit import Fit
-from momentfit.estimators.gel_fits import GelFit
+from momentfit.estimators.gel.fits import GelFit
 from momentfit.generics.gel import get_imp_prob
 from momentfit.generics.inference import spec_test, vcov
+from momentfit.generics.private import describe
 from momentfit.generics.remodel import update
 from momentfit.generics.report import summary_parts
-from momentfit.generics.structure import describe
 from momentfit.inference.results import z_table
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments, root_mean_squares
-from momentfit.models.specs import IID
 from momentfit.numerics import linalg
 from momentfit.report import figures
 from momentfit.report.canvas import GUIDE, Kinds, axes, dots, label_axes, literal

@@ -11,11 +11,11 @@ from scipy import special
 from momentfit.dispatch import generic
 from momentfit.errors import ConvergenceWarning, SpecificationError, quietly, warn
 from momentfit.estimators.fit import Fit
-from momentfit.estimators.gmm_fits import GmmFit
+from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import eval_gmm_obj, gmm_fit
 from momentfit.generics.inference import coef, vcov
+from momentfit.generics.private import describe, reconfigure
 from momentfit.generics.remodel import rest_model
-from momentfit.generics.structure import describe, reconfigure
 from momentfit.models.base import MomentModel
 from momentfit.options import listing, position, real
 from momentfit.report.canvas import GUIDE, axes, grid, label_axes, literal

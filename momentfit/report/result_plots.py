@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from momentfit.generics.report import plot
-from momentfit.inference.regions import ConfidenceRegion
+from momentfit.inference.intervals.regions import ConfidenceRegion
 from momentfit.options import positions, real
 from momentfit.report.canvas import GUIDE, MARKERS, axes, draw, label_axes, literal
 from momentfit.report.comparison import Comparison

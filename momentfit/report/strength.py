@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 
 from momentfit.estimators.fit import Fit
+from momentfit.generics.private import linear_equation, one_variance, unrestricted
 from momentfit.generics.report import summary_parts
-from momentfit.generics.structure import linear_equation, one_variance, unrestricted
 from momentfit.generics.weak import cd_test, kp_test, mop_test
 from momentfit.inference.results import TestResult
 from momentfit.models.base import MomentModel

@@ -6,8 +6,8 @@ import attrs
 import pandas as pd
 
 from momentfit.estimators.fit import Fit
+from momentfit.generics.private import describe
 from momentfit.generics.report import summary
-from momentfit.generics.structure import describe
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.options import listing
 from momentfit.report import facts

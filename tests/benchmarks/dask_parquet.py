@@ -20,7 +20,7 @@ import pandas as pd
 from distributed import Client, LocalCluster
 
 import momentfit as mf
-from momentfit.parsing.partitions import Scan
+from momentfit.distributed.partitions import Scan
 
 FILE_ROWS = 500_000
 G, H = "y ~ x + w1 + w2", "~ w1 + w2 + z1 + z2 + z3"

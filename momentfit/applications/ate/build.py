@@ -8,8 +8,11 @@ import pandas as pd
 
 from momentfit.applications.ate.fit import AteFit
 from momentfit.applications.ate.model import LINKS, AteModel, Columns
+from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, quietly
-from momentfit.estimators.rho import Rho
+from momentfit.estimators.gel.rho import Rho
+from momentfit.formulas.design import build_design
+from momentfit.formulas.formula import Side, parse_equation, parse_side
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.gel import gel_fit
 from momentfit.generics.models import eval_weights
@@ -17,9 +20,6 @@ from momentfit.generics.remodel import update
 from momentfit.keywords import Keywords, keywords
 from momentfit.models.base import MomentModel
 from momentfit.options import finite_vector, listing, spelling
-from momentfit.parsing.design import build_design
-from momentfit.parsing.formula import Side, parse_equation, parse_side
-from momentfit.parsing.frames import Table
 from momentfit.types import FloatArray, Theta
 
 _ARGUMENTS = ("g", "balm", "w", "mom_type", "pop_mom", "family")

@@ -17,8 +17,8 @@ from momentfit.generics.inference import bread, estfun, fit_eta, mom_fct, vcov
 from momentfit.generics.models import eval_moment
 from momentfit.generics.report import summary
 from momentfit.models.build import moment_model
-from momentfit.models.restricted import RestrictedModel
 from momentfit.options import flag
+from momentfit.remodel.restricted import RestrictedModel
 from momentfit.types import FloatArray
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from momentfit.applications.ate.model import AteModel
 from momentfit.errors import SpecificationError, warn
 from momentfit.estimators.fit import Fit
-from momentfit.estimators.gel_fits import GelFit
+from momentfit.estimators.gel.fits import GelFit
 from momentfit.generics.estimators import finish_fit
 from momentfit.generics.gel import get_imp_prob
 from momentfit.generics.inference import (
@@ -26,8 +26,8 @@ from momentfit.generics.remodel import convert, update
 from momentfit.generics.resampling import bootstrap
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.models.base import MomentModel
-from momentfit.models.restricted import RestrictedModel
 from momentfit.options import flag, floats, plain
+from momentfit.remodel.restricted import RestrictedModel
 from momentfit.types import FloatArray, Which
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from momentfit.covariance.specs import IID, MDS
+from momentfit.data.tables import Table
 from momentfit.errors import DataError, SpecificationError
 from momentfit.generics.models import eval_d_moment, eval_moment, fitted, linear_form, residuals
 from momentfit.generics.remodel import subset
 from momentfit.models.base import MomentModel
 from momentfit.models.linear_form import LinearForm
-from momentfit.models.specs import IID, MDS
-from momentfit.parsing.frames import Table
 from momentfit.types import FloatArray
 
 CONTROL = "Control"

@@ -20,14 +20,14 @@ from momentfit.applications.panel.instruments import (
 )
 from momentfit.applications.panel.model import LagLimits, PanelModel, Source, ungrouped
 from momentfit.applications.panel.variables import MAX_LAG, Levels, Variables
+from momentfit.covariance.specs import MDS
+from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, recording, warn
 from momentfit.generics.models import eval_moment
 from momentfit.generics.remodel import drop_moments, select_moments, subset, update
 from momentfit.keywords import Keywords, keywords
 from momentfit.models.base import MomentModel
-from momentfit.models.specs import MDS
 from momentfit.options import INTERCEPT, flag, listing, positions, spelling, whole
-from momentfit.parsing.frames import Table
 from momentfit.types import FloatArray, IntArray, Which
 
 _ARGUMENTS = (

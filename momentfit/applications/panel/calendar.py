@@ -7,8 +7,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.data.tables import Table
 from momentfit.errors import DataError, SpecificationError
-from momentfit.parsing.frames import Table
 from momentfit.types import IntArray
 
 _LARGEST_TIME = 2**53

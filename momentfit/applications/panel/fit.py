@@ -10,9 +10,10 @@ from scipy import special
 from momentfit.applications.panel.calendar import Calendar
 from momentfit.applications.panel.model import PanelModel, ungrouped
 from momentfit.applications.panel.variables import MAX_LAG
+from momentfit.covariance.specs import IID, MDS
 from momentfit.errors import ConvergenceWarning, IdentificationError, SpecificationError, warn
 from momentfit.estimators.fit import Fit
-from momentfit.estimators.gmm_fits import GmmFit
+from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import finish_fit, tsls
 from momentfit.generics.inference import bread, coef, estfun, mom_fct, spec_test, vcov
 from momentfit.generics.models import eval_weights
@@ -20,9 +21,8 @@ from momentfit.generics.panel import serial_test
 from momentfit.generics.remodel import convert, update
 from momentfit.inference.results import TestResult
 from momentfit.keywords import Keywords
-from momentfit.models.restricted import RestrictedModel
-from momentfit.models.specs import IID, MDS
 from momentfit.options import flag, listing, plain, whole
+from momentfit.remodel.restricted import RestrictedModel
 from momentfit.types import FloatArray, Which
 
 

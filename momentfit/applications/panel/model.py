@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from momentfit.applications.panel.equations import Arrays
+from momentfit.covariance.specs import HAC
+from momentfit.covariance.weights import MomentWeights
+from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, warn
 from momentfit.generics.estimators import first_step_weights
 from momentfit.generics.inference import vcov
@@ -29,10 +32,7 @@ from momentfit.generics.models import (
 )
 from momentfit.models.base import MomentModel
 from momentfit.models.linear_form import LinearForm
-from momentfit.models.specs import HAC
-from momentfit.models.weights import MomentWeights
 from momentfit.options import plain, spelling, vector
-from momentfit.parsing.frames import Table
 from momentfit.types import FloatArray, Theta, Which
 
 LagLimits = Mapping[str, tuple[int, int | None]]

@@ -7,7 +7,7 @@ from typing import Any
 from momentfit.applications.panel.fit import PanelFit
 from momentfit.applications.panel.model import PanelModel
 from momentfit.estimators.fit import Fit
-from momentfit.estimators.gmm_fits import GmmFit
+from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.panel import serial_test
 from momentfit.generics.report import summary_parts
 from momentfit.models.base import MomentModel

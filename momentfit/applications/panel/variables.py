@@ -6,14 +6,14 @@ import attrs
 import numpy as np
 
 from momentfit.applications.panel.calendar import Calendar
+from momentfit.data.tables import Table, missing_rows
 from momentfit.errors import SpecificationError
+from momentfit.formulas.calls import read_number
+from momentfit.formulas.design import build_design
+from momentfit.formulas.factors import Column, Factor, Reader
+from momentfit.formulas.formula import Side, parse_equation, parse_side
+from momentfit.formulas.tokens import Token, Tokens, split, tokenize, written
 from momentfit.options import INTERCEPT
-from momentfit.parsing.design import build_design
-from momentfit.parsing.factors import Column, Factor, Reader
-from momentfit.parsing.formula import Side, parse_equation, parse_side
-from momentfit.parsing.formula_calls import read_number
-from momentfit.parsing.formula_text import Token, Tokens, split, tokenize, written
-from momentfit.parsing.frames import Table, missing_rows
 from momentfit.types import FloatArray, IntArray
 
 MAX_LAG = 10**9

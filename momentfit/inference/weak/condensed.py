@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from momentfit.covariance.specs import HAC, IID, MDS
 from momentfit.generics.models import linear_form
-from momentfit.generics.structure import iid_factor, linear_layout, products_vcov, unrestricted
+from momentfit.generics.private import iid_factor, linear_layout, products_vcov, unrestricted
 from momentfit.generics.weak import is_bilinear
 from momentfit.inference.weak.ratio import Ratio
 from momentfit.models.base import MomentModel
-from momentfit.models.specs import HAC, IID, MDS
 from momentfit.numerics import linalg
 from momentfit.numerics.blocks import Products
 

@@ -6,16 +6,16 @@ from typing import Any
 import attrs
 import numpy as np
 
+from momentfit.covariance.independent import COVARIANCE, covariance_of
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.errors import MissingMethodError, SpecificationError
 from momentfit.generics.models import freeze_vcov
-from momentfit.generics.structure import describe, reconfigure
+from momentfit.generics.private import describe, reconfigure
 from momentfit.generics.weak import is_bilinear
 from momentfit.models.base import MomentModel
-from momentfit.models.covariance import COVARIANCE, covariance_of
 from momentfit.models.defaults import moments
 from momentfit.models.linear import LinearModel
 from momentfit.models.rows import NO_THETA, with_rows
-from momentfit.models.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.types import FloatArray
 
 

@@ -5,13 +5,15 @@ from typing import Any
 import attrs
 import numpy as np
 
+from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.weights import optimal_weights
 from momentfit.errors import DataError, SpecificationError, quietly, warn
 from momentfit.estimators.fit import Fit
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.inference import coef
 from momentfit.generics.models import d_residuals, moment_vcov, residuals
-from momentfit.generics.remodel import rest_model
-from momentfit.generics.structure import (
+from momentfit.generics.private import (
     iid_factor,
     instrument_columns,
     linear_layout,
@@ -19,6 +21,7 @@ from momentfit.generics.structure import (
     unrestricted,
     vcov_slope,
 )
+from momentfit.generics.remodel import rest_model
 from momentfit.generics.weak import is_bilinear, k_test, purged_jacobian
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.inference.weak.condensed import condensed
@@ -26,12 +29,9 @@ from momentfit.inference.weak.covariances import require_rows_suffice, require_s
 from momentfit.inference.weak.linear_tests import folded, null_of, read_values
 from momentfit.inference.weak.ratio import Ratio
 from momentfit.models.base import MomentModel
-from momentfit.models.covariance import covariance_of
 from momentfit.models.defaults import jacobian_rows, mean_of, moments, whitened_jacobian
 from momentfit.models.identification import check_order
 from momentfit.models.rows import NO_THETA, with_rows
-from momentfit.models.specs import HAC, IID, MDS, Cluster, MomentCovariance
-from momentfit.models.weights import optimal_weights
 from momentfit.numerics import blocks, factors, linalg
 from momentfit.options import listing, vector
 from momentfit.types import FloatArray, IntArray

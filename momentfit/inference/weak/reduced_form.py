@@ -6,8 +6,10 @@ from typing import NoReturn
 import attrs
 import numpy as np
 
+from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.errors import DataError, IdentificationError, SpecificationError
-from momentfit.generics.structure import (
+from momentfit.generics.private import (
     describe,
     independent_units,
     linear_equation,
@@ -16,15 +18,13 @@ from momentfit.generics.structure import (
     products_vcov,
 )
 from momentfit.generics.weak import is_bilinear
-from momentfit.inference.exogeneity import split_instruments
+from momentfit.inference.hypothesis.exogeneity import split_instruments
 from momentfit.inference.weak.covariances import reinstrumented, require_rows_suffice
 from momentfit.inference.weak.ratio import Ratio, whitener
 from momentfit.models.base import MomentModel
-from momentfit.models.covariance import covariance_of
 from momentfit.models.identification import dependence
 from momentfit.models.linear import LinearModel
 from momentfit.models.rows import NO_THETA, with_rows
-from momentfit.models.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.numerics import linalg
 from momentfit.numerics.blocks import Products
 from momentfit.options import listing

@@ -3,20 +3,20 @@
 import attrs
 import numpy as np
 
-from momentfit.estimators.cue import CueCriterion
-from momentfit.estimators.gmm_solver import step
+from momentfit.covariance.weights import RootWeights, optimal_weights
+from momentfit.estimators.gmm.cue import CueCriterion
+from momentfit.estimators.gmm.solver import step
 from momentfit.estimators.optimizers import LocalSearch
 from momentfit.estimators.solving import Search
 from momentfit.generics.estimators import first_step_weights, gmm_fit
 from momentfit.generics.models import freeze_vcov, linear_form
+from momentfit.generics.private import reconfigure, unrestricted
 from momentfit.generics.remodel import rest_model
-from momentfit.generics.structure import reconfigure, unrestricted
-from momentfit.inference.sandwich import solver_of
+from momentfit.inference.vcov.sandwich import solver_of
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import whitened_jacobian
-from momentfit.models.weights import RootWeights, optimal_weights
-from momentfit.numerics.newton import descend
-from momentfit.numerics.region import Region
+from momentfit.numerics.optimize.newton import descend
+from momentfit.numerics.optimize.region import Region
 from momentfit.types import FloatArray
 
 

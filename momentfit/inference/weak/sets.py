@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import eigvals
 
+from momentfit.covariance.weights import optimal_weights
 from momentfit.errors import (
     ConvergenceWarning,
     MomentfitError,
@@ -18,7 +19,7 @@ from momentfit.errors import (
     warn,
 )
 from momentfit.estimators.kclass import on_its_model
-from momentfit.generics.structure import check_identified
+from momentfit.generics.private import check_identified
 from momentfit.generics.weak import conf_set
 from momentfit.inference.weak.condensed import condensed
 from momentfit.inference.weak.inversion import Ruler, Verdict, accepted, grid
@@ -35,7 +36,6 @@ from momentfit.inference.weak.refitting import Profile
 from momentfit.inference.weak.results import ConfidenceSet
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
-from momentfit.models.weights import optimal_weights
 from momentfit.numerics import linalg
 from momentfit.options import listing, position, real, spelling
 from momentfit.types import FloatArray

@@ -14,6 +14,7 @@ import pandas as pd
 import scipy
 from scipy import special
 
+from momentfit.covariance.specs import HAC
 from momentfit.estimators.kclass import on_its_model, ratio_directions
 from momentfit.generics.weak import cd_test, kp_test, mop_test, stock_yogo, sw_test
 from momentfit.inference.weak.ratio import complement
@@ -21,7 +22,6 @@ from momentfit.inference.weak.reduced_form import ReducedForm
 from momentfit.inference.weak.results import EffectiveF, StrengthTest
 from momentfit.models.base import MomentModel
 from momentfit.models.identification import check_order
-from momentfit.models.specs import HAC
 from momentfit.numerics import linalg
 from momentfit.options import flag, listing, position, real, spelling
 from momentfit.types import FloatArray

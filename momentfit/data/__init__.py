@@ -1,0 +1,1 @@
+"""The user's data: tables, their cells, samples of their rows, and stored columns."""

@@ -1,0 +1,134 @@
+"""The columns that formula models read, held once and shared by the equations of a system."""
+
+from collections.abc import Sequence
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from scipy.linalg import block_diag
+
+from momentfit.data.sample import Memo, RowWeights
+from momentfit.numerics import blocks, linalg
+from momentfit.numerics.blocks import Products
+from momentfit.types import FloatArray, IntArray
+
+
+@attrs.frozen(eq=False, repr=False)
+class Store:
+    """The distinct columns of responses, regressors and instruments, in Fortran order."""
+
+    _columns: FloatArray
+    memo: Memo = attrs.field(factory=Memo, init=False)
+    base: "tuple[Store, FloatArray] | None" = attrs.field(default=None, kw_only=True)
+    """The store that this one extends, and the coefficients of the added columns."""
+
+    widest_joint: ClassVar[int] = 128
+    """Beyond this many products, one pass for all of them costs more than the CUE's several."""
+
+    @property
+    def columns(self) -> FloatArray:
+        """All the rows. A store that does not hold them refuses."""
+        return self._columns
+
+    @property
+    def width(self) -> int:
+        return int(self._columns.shape[1])
+
+    def root(self, weights: RowWeights) -> FloatArray:
+        """The upper triangle R whose R'R holds the columns' mean cross-products."""
+        return self.memo.get(weights.values, lambda: self._root(weights))
+
+    def _root(self, weights: RowWeights) -> FloatArray:
+        if self.base is None:
+            return self.root_of_rows(weights)
+        parent, coefficients = self.base
+        root = parent.root(weights)
+        return np.pad(np.hstack([root, root @ coefficients]), ((0, coefficients.shape[1]), (0, 0)))
+
+    def root_of_rows(self, weights: RowWeights) -> FloatArray:
+        """`root`, from a pass over the rows."""
+        return blocks.gram_root(self.columns, weights.values) / float(np.sqrt(weights.size))
+
+    def gather(self, positions: IntArray) -> FloatArray:
+        """Some columns; a view where they are adjacent."""
+        at = positions.tolist()
+        if at and at == list(range(at[0], at[0] + len(at))):
+            return self.columns[:, at[0] : at[-1] + 1]
+        return self.columns[:, positions]
+
+    def extended(self, coefficients: FloatArray) -> "Store":
+        """These columns, followed by the combinations `columns @ coefficients`."""
+        columns = np.vstack([self.columns.T, coefficients.T @ self.columns.T]).T
+        return Store(columns, base=(self, coefficients.copy()))
+
+    def take(self, rows: IntArray) -> "Store":
+        """Some rows."""
+        return Store(self.columns.T.take(rows, axis=1).T)
+
+
+def unite(stores: Sequence[Store]) -> tuple[Store, list[IntArray]]:
+    """Put stores on the same rows into one, and say where each one's columns went."""
+    columns: list[FloatArray] = []
+    seen: dict[bytes, list[int]] = {}
+
+    def place(column: FloatArray) -> int:
+        alike = seen.setdefault(column[:: max(len(column) // 64, 1)].tobytes(), [])
+        for j in alike:
+            if np.array_equal(columns[j], column):
+                return j
+        alike.append(len(columns))
+        columns.append(column)
+        return alike[-1]
+
+    places = {id(s): s for s in stores}
+    moved = {key: np.array([place(c) for c in s.columns.T]) for key, s in places.items()}
+    return Store(np.array(columns).T), [moved[id(store)] for store in stores]
+
+
+@attrs.frozen(eq=False)
+class Layout:
+    """Linear moments as products of stored columns.
+
+    Equation j's residual has the coefficients `(offset + Σ θ_a slopes[a])[:, j]` on the columns.
+    """
+
+    store: Store
+    offset: FloatArray
+    slopes: FloatArray
+    instruments: tuple[IntArray, ...]
+
+    def coefficients(self, theta: FloatArray) -> FloatArray:
+        flat = self.slopes.reshape(len(theta), self.offset.size)
+        return self.offset + (theta @ flat).reshape(self.offset.shape)
+
+    def at(self, theta: FloatArray) -> Products:
+        """The moments."""
+        return Products(self.coefficients(theta), self.instruments)
+
+    def with_derivatives(self, theta: FloatArray) -> Products:
+        """The moments, followed by their derivative in each parameter."""
+        coefficients = np.hstack([self.coefficients(theta), *self.slopes])
+        return Products(coefficients, self.instruments * (1 + len(theta)))
+
+    def along(self, origin: FloatArray, directions: FloatArray) -> "Layout":
+        """The layout in φ, where θ = origin + directions @ φ."""
+        slopes = np.tensordot(directions.T, self.slopes, 1)
+        return Layout(self.store, self.coefficients(origin), slopes, self.instruments)
+
+    def decorrelated(self, weights: RowWeights) -> tuple["Layout", FloatArray]:
+        """The layout with each equation's instruments made orthonormal, and T: old g = T new g."""
+        root, (width, _) = self.store.root(weights), self.offset.shape
+        triangles = [linalg.upper(root[:, z]) for z in self.instruments]
+        mixes = [
+            np.eye(width)[:, z] @ linalg.invert_upper(t)
+            for z, t in zip(self.instruments, triangles, strict=True)
+        ]
+        ends = width + np.cumsum([0, *map(len, self.instruments)])
+        more = (0, int(ends[-1]) - width), (0, 0)
+        layout = Layout(
+            self.store.extended(np.hstack(mixes)),
+            np.pad(self.offset, more),
+            np.pad(self.slopes, ((0, 0), *more)),
+            tuple(map(np.arange, ends[:-1], ends[1:])),
+        )
+        return layout, block_diag(*triangles).T

@@ -1,0 +1,191 @@
+"""One pass for the covariance of products: over independent rows, or over clusters."""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from momentfit.covariance.specs import Cluster
+from momentfit.data.tables import Table
+from momentfit.distributed.partitions import added, hashes, mixed, task, tree
+from momentfit.distributed.source import Maker, PartitionedWeights, Source, column_names
+from momentfit.errors import DataError
+from momentfit.generics.private import describe
+from momentfit.numerics import blocks
+from momentfit.numerics.blocks import Products
+from momentfit.types import FloatArray, IntArray
+
+BUCKET_CELLS = 2**22
+"""Clusters' sums that one task should hold (32 MB), were every row a cluster of its own."""
+
+MAX_BUCKETS = 32
+
+
+@attrs.frozen(eq=False)
+class Terms:
+    """The columns whose covariance is wanted: `products`, times `basis` if there is one."""
+
+    maker: Maker
+    weights: PartitionedWeights
+    products: Products
+    basis: FloatArray | None
+    centre: FloatArray
+
+    def blocks(self, table: Table) -> Iterator[tuple[slice, FloatArray]]:
+        for rows, block in self.products.blocks(self.maker(table)):
+            yield rows, block if self.basis is None else block @ self.basis
+
+    @property
+    def reads(self) -> list[str]:
+        return [] if self.weights.given is None else [self.weights.given.column]
+
+
+def _outer_sum(terms: Terms, table: Table) -> FloatArray:
+    weights = terms.weights.on(table)
+
+    def centred() -> Iterator[tuple[slice, FloatArray]]:
+        # The centre is the whole sample's mean, so it cannot be taken out of a partition later.
+        for rows, block in terms.blocks(table):
+            if weights.scale is not None:
+                block *= weights.scale[rows, None]
+            block -= terms.centre
+            yield rows, block
+
+    zero = np.zeros_like(terms.centre)
+    return table.n * blocks.outer_mean(centred(), zero, None, weights.counts, table.n)
+
+
+def independent_pass(source: Source, terms: Terms) -> FloatArray:
+    """Σ u u′/n."""
+    total: FloatArray = source.scan.fold(functools.partial(_outer_sum, terms), added, terms.reads)[
+        1
+    ]
+    return total / terms.weights.size
+
+
+@attrs.frozen(eq=False)
+class _Sums:
+    """Some clusters of one grouping: their labels in each variable, their sizes and their sums."""
+
+    labels: list["pd.Index[Any]"]
+    sizes: FloatArray
+    sums: FloatArray
+
+    def take(self, at: IntArray) -> "_Sums":
+        return _Sums([each[at] for each in self.labels], self.sizes[at], self.sums[at])
+
+
+def _subsets(count: int) -> list[tuple[int, ...]]:
+    """The terms of the inclusion-exclusion sum, as positions of clustering variables."""
+    sizes = range(1, count + 1)
+    return [subset for size in sizes for subset in itertools.combinations(range(count), size)]
+
+
+def _intersect(columns: list[IntArray]) -> tuple[IntArray, IntArray]:
+    """Number the distinct combinations of codes, and give a row of each."""
+    codes = columns[0]
+    for more in columns[1:]:
+        codes = pd.factorize(codes * (more.max(initial=0) + 1) + more)[0]
+    members = np.empty(codes.max(initial=-1) + 1, dtype=np.intp)
+    members[codes] = np.arange(len(codes))
+    return codes, members
+
+
+def _factorize(name: str, table: Table) -> tuple[IntArray, "pd.Index[Any]"]:
+    codes, labels = pd.factorize(table.series(name))
+    if codes.min() < 0:
+        raise DataError(
+            f"{name} is missing in {(codes < 0).sum()} of {table.n} rows of the model. "
+            "Give the clusters to moment_model or to update, which drop such rows."
+        )
+    # Partitions need not agree on their categories, so only the values are kept.
+    return codes, pd.Index(np.asarray(labels)) if labels.dtype == "category" else labels
+
+
+def _cluster_sums(
+    terms: Terms, names: tuple[str, ...], buckets: int, table: Table
+) -> list[list[_Sums]]:
+    """For each bucket, this partition's share of the sums of the clusters that fall in it."""
+    weights, subsets = terms.weights.on(table), _subsets(len(names))
+    codes, labels = zip(*(_factorize(name, table) for name in names), strict=True)
+    keys = [hashes(name, each.array) for name, each in zip(names, labels, strict=True)]
+    groups = [_intersect([codes[j] for j in subset]) for subset in subsets]
+    shapes = [(at, len(members)) for at, members in groups]
+    totals = blocks.group_sums(terms.blocks(table), shapes, len(terms.centre), weights.values)
+    shares: list[list[_Sums]] = [[] for _ in range(buckets)]
+    for subset, (at, members), sums in zip(subsets, groups, totals, strict=True):
+        sizes = np.bincount(at, weights.counts).astype(np.float64)
+        found = _Sums([labels[j][codes[j][members]] for j in subset], sizes, sums)
+        bucket = mixed([keys[j][codes[j][members]] for j in subset]) % np.uint64(buckets)
+        for j, share in enumerate(shares):
+            share.append(found.take(np.flatnonzero(bucket == j)))
+    return shares
+
+
+def _share(bucket: int, shares: list[list[_Sums]] | None) -> list[_Sums] | None:
+    return None if shares is None else shares[bucket]
+
+
+def _join(parts: list[list[_Sums]]) -> list[_Sums]:
+    """Add up the shares of clusters that span partitions."""
+    joined = []
+    for shares in zip(*parts, strict=True):
+        filled = [share for share in shares if len(share.sizes)]
+        if len(filled) < 2:
+            joined.append((filled or shares)[0])
+            continue
+        columns = zip(*(share.labels for share in filled), strict=True)
+        labels = [first.append(others) for first, *others in columns]
+        codes, members = _intersect([pd.factorize(each)[0] for each in labels])
+        sizes, sums = np.zeros(len(members)), np.zeros((len(members), filled[0].sums.shape[1]))
+        ends = np.cumsum([len(share.sizes) for share in filled])
+        for share, at in zip(filled, np.split(codes, ends[:-1]), strict=True):
+            np.add.at(sizes, at, share.sizes)
+            np.add.at(sums, at, share.sums)
+        joined.append(_Sums([each[members] for each in labels], sizes, sums))
+    return joined
+
+
+def _squares(centre: FloatArray, groupings: list[_Sums] | None) -> Any:
+    """For each grouping, the number of these clusters and Σ s s′ over them."""
+    if groupings is None:
+        return None
+    counts = np.array([np.count_nonzero(each.sizes) for each in groupings])
+    return counts, np.array([blocks.gram(g.sums - np.outer(g.sizes, centre)) for g in groupings])
+
+
+def _add_pairs(parts: list[Any]) -> Any:
+    return tuple(functools.reduce(operator.add, each) for each in zip(*parts, strict=True))
+
+
+def cluster_pass(source: Source, terms: Terms, spec: Cluster) -> tuple[FloatArray, list[int]]:
+    """The clustered covariance, and the number of clusters in each of its terms.
+
+    There may be nearly as many clusters as rows, so no task holds them all: they are dealt into
+    buckets by a hash of their labels, and each bucket is summed and squared by itself.
+    """
+    names = column_names(spec.cluster)
+    subsets = _subsets(len(names))
+    cells = source.census.kept * len(terms.centre) * len(subsets)
+    buckets = min(math.ceil(cells / BUCKET_CELLS), MAX_BUCKETS)
+
+    def reduce(shares: list[Any]) -> Any:
+        joined = [tree(_join, list(map(task(_share, j), shares))) for j in range(buckets)]
+        return tree(_add_pairs, list(map(task(_squares, terms.centre), joined)))
+
+    job = functools.partial(_cluster_sums, terms, names, buckets)
+    counts, squares = source.scan.run(job, reduce, [*names, *terms.reads])[1]
+    if counts.min() < 2:
+        raise DataError(
+            f"The model is {describe.raw(spec)}, but all its rows are in one cluster. "
+            "At least two clusters are needed."
+        )
+    signs = np.array([1.0 if len(subset) % 2 else -1.0 for subset in subsets])
+    factors = signs * counts / (counts - 1) if spec.cadjust else signs
+    return np.tensordot(factors, squares, 1) / terms.weights.size, counts.tolist()

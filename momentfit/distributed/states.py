@@ -1,0 +1,240 @@
+"""The levels and the transforms' states of a whole Dask frame, from summaries of its partitions.
+
+Each factor learns by its own method from a small stand-in for the merged summary, so its checks
+and its messages are those of data in memory.
+"""
+
+import functools
+import itertools
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy.linalg import eigh_tridiagonal
+
+from momentfit.data.cells import Cells, as_numbers, declared_levels, distinct
+from momentfit.data.tables import Table
+from momentfit.distributed.partitions import Census, Scan
+from momentfit.errors import DataError, SpecificationError
+from momentfit.formulas.encoding import MAX_COLUMNS
+from momentfit.formulas.factors import (
+    Categories,
+    Column,
+    Computed,
+    Factor,
+    Match,
+    Reader,
+    States,
+    Transformed,
+)
+from momentfit.types import FloatArray
+
+_STAND_IN_ROWS = 200_000
+
+
+@attrs.frozen(eq=False)
+class Tally:
+    """How often each value occurs. Past the most levels that a factor may have, it stops short."""
+
+    counts: Counter[Hashable]
+    orders: tuple[tuple[Hashable, ...], ...]
+    """The distinct lists of categories that partitions declare."""
+    numeric: bool
+    wanted: str | None
+    """A value that is never left out."""
+
+    @classmethod
+    def of(cls, name: str, cells: Cells, wanted: str | None = None) -> "Tally":
+        codes, levels = distinct(name, cells)
+        counts = Counter(dict(zip(levels, np.bincount(codes).tolist(), strict=True)))
+        declared = declared_levels(cells)
+        numeric = declared is None and as_numbers(cells) is not None
+        return cls(counts, (tuple(declared),) if declared else (), numeric, wanted)._short()
+
+    def _short(self) -> "Tally":
+        kept = [*itertools.islice(self.counts, MAX_COLUMNS + 2), self.wanted]
+        counts = Counter({level: self.counts[level] for level in kept if level in self.counts})
+        return attrs.evolve(self, counts=counts)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        orders = tuple(dict.fromkeys(self.orders + other.orders))
+        numeric = self.numeric and other.numeric
+        return Tally(self.counts + other.counts, orders, numeric, self.wanted)._short()
+
+    def stand_in(self) -> "pd.Series[Any]":
+        """Every value, about as often as in the data."""
+        levels, counts = list(self.counts), np.array(list(self.counts.values()))
+        if self.orders:
+            order = max(self.orders, key=len)
+            if not set(order).issuperset(itertools.chain(levels, *self.orders)):
+                # Each partition found its own, and the base level must not depend on the cuts.
+                order = tuple(pd.Categorical([*levels, *itertools.chain(*self.orders)]).categories)
+            return pd.Series(pd.Categorical(levels, categories=list(order)))
+        if counts.sum() > _STAND_IN_ROWS:
+            counts = np.ceil(counts * (_STAND_IN_ROWS / counts.sum())).astype(np.intp)
+        return pd.Series(levels).repeat(counts.tolist())
+
+
+@attrs.frozen(eq=False)
+class Spread:
+    """A column's Gauss rule: m weighted nodes that have its moments up to the order 2m − 1.
+
+    The rules of partitions merge by being pooled, so means, variances and orthogonal polynomials
+    of any degree take one pass (Golub and Welsch 1969).
+    """
+
+    size: int
+    origin: float
+    """A value of the column. Nodes are measured from it, so that a large mean costs no digits."""
+    nodes: FloatArray
+    weights: FloatArray
+    values: FloatArray
+    """The `size` least distinct values, and the greatest."""
+
+    @classmethod
+    def of(cls, x: FloatArray, size: int) -> "Spread":
+        values, counts = np.unique(x, return_counts=True)
+        origin = float(values[len(values) // 2])
+        return cls(size, origin, values - origin, counts.astype(np.float64), values)._short()
+
+    def __add__(self, other: "Spread") -> "Spread":
+        nodes, at = np.unique(
+            np.r_[self.nodes, other.nodes + (other.origin - self.origin)], return_inverse=True
+        )
+        weights = np.bincount(at, np.r_[self.weights, other.weights]).astype(np.float64)
+        values = np.union1d(self.values, other.values)
+        return Spread(self.size, self.origin, nodes, weights, values)._short()
+
+    def _short(self) -> "Spread":
+        values = np.union1d(self.values[: self.size], self.values[-1:])
+        if len(self.nodes) <= self.size:
+            return attrs.evolve(self, values=values)
+        nodes, vectors = eigh_tridiagonal(*self.recurrence())
+        weights = self.weights.sum() * vectors[0] ** 2
+        return Spread(self.size, self.origin, np.asarray(nodes, dtype=np.float64), weights, values)
+
+    def recurrence(self) -> tuple[FloatArray, FloatArray]:
+        """The two diagonals of the orthonormal polynomials' three-term recurrence, by Lanczos."""
+        basis = [np.sqrt(self.weights / self.weights.sum())]
+        centres, steps = [basis[0] ** 2 @ self.nodes], []
+        while len(basis) < min(self.size, len(self.nodes)):
+            vector = (self.nodes - centres[-1]) * basis[-1]
+            for earlier in basis * 2:  # Once leaves rounding errors as large as a small remainder.
+                vector -= (earlier @ vector) * earlier
+            if not (length := float(np.linalg.norm(vector))):
+                break
+            steps.append(length)
+            basis.append(vector / length)
+            centres.append(basis[-1] ** 2 @ self.nodes)
+        return np.array(centres), np.array(steps)
+
+    def correct(self, factor: Transformed, state: dict[str, Any]) -> None:
+        """Put the whole column's moments in the state that was learnt from `values`."""
+        options, n = dict(factor.options), self.weights.sum()
+        centres, steps = self.recurrence()
+        if factor.function == "poly" and not options.get("raw"):
+            state["alpha"] = dict(enumerate(self.origin + centres[:-1]))
+            state["norms2"] = dict(enumerate(np.cumprod(np.r_[n, steps**2])))
+        elif factor.function in ("center", "scale"):
+            if options.get("center", True) is True:
+                state["center"] = self.origin + centres[0]
+            if factor.function == "scale" and options.get("scale", True) is True:
+                about = 0.0 if state["center"] is None else state["center"]
+                squares = self.weights @ (self.nodes + (self.origin - about)) ** 2
+                state["scale"] = np.sqrt(squares / (n - state["ddof"]))
+
+
+def _inputs(factor: Factor) -> list[Factor]:
+    if isinstance(factor, Computed):
+        return [inner for _, inner in factor.inputs]
+    if isinstance(factor, (Transformed, Categories)) and not isinstance(factor.inner, Column):
+        return [factor.inner]
+    return []
+
+
+def _rounds(factors: Iterable[Factor], types: Table) -> list[list[Factor]]:
+    """The factors with something to learn. Those of a round need only earlier rounds' states."""
+    rounds: dict[int, dict[str, Factor]] = {}
+
+    def ready_after(factor: Factor) -> int:
+        depth = max(map(ready_after, _inputs(factor)), default=0)
+        if isinstance(factor, Computed) or (
+            isinstance(factor, Column)
+            and (factor.numeric or types.cells(factor.variables[0]).dtype.kind in "fiub")
+        ):
+            return depth
+        if isinstance(factor, Transformed):
+            _check_exact(factor)
+        rounds.setdefault(depth, {})[factor.key] = factor
+        return depth + (not isinstance(factor, Match))
+
+    for factor in factors:
+        ready_after(factor)
+    return [list(rounds[depth].values()) for depth in sorted(rounds)]
+
+
+def _check_exact(factor: Transformed) -> None:
+    options = dict(factor.options)
+    if options.get("df") is not None and options.get("knots") is None:
+        raise SpecificationError(
+            f"{factor.label} puts its knots at exact quantiles, which a Dask frame does not give "
+            "without being gathered. Write the knots out, as knots=[...]; "
+            "data[...].quantile([...]).compute() suggests some."
+        )
+    if options.get("constraints") == "center":
+        raise SpecificationError(
+            f"{factor.label} cannot be centred on a Dask frame. Leave out `constraints`, and "
+            "leave the constant out of the formula."
+        )
+
+
+def _summarise(factors: Sequence[Factor], states: States, table: Table) -> list[Any]:
+    reader, found = Reader(table, states), list[Tally | Spread]()
+    for factor in factors:
+        if isinstance(factor, Transformed):
+            degree = dict(factor.options).get("degree", 1) if factor.function == "poly" else 1
+            found.append(Spread.of(factor.inner.finite(reader), degree + 1))
+        elif isinstance(factor, Categories):
+            found.append(Tally.of(factor.inner.label, factor.inner.cells(reader)))
+        else:
+            name = factor.variables[0]
+            found.append(Tally.of(name, reader.cells(name), getattr(factor, "text", None)))
+    return found
+
+
+def _merge(parts: list[list[Any]]) -> list[Any]:
+    return [sum(others, first) for first, *others in zip(*parts, strict=True)]
+
+
+def _learn(factor: Factor, summary: Any, states: States) -> None:
+    values = summary.values if isinstance(summary, Spread) else summary.stand_in().array
+    name, alone = factor.variables[0], factor
+    if isinstance(factor, (Transformed, Categories)):
+        alone = attrs.evolve(factor, inner=Column.named(name, True, factor.inner.label))
+    elif isinstance(factor, Column) and summary.numeric:
+        return
+    alone.learn(Reader(Table.of({name: values}), states))
+    if isinstance(factor, Transformed):
+        summary.correct(factor, states[factor.key].state)
+    elif not isinstance(factor, Match) and len(summary.counts) > MAX_COLUMNS + 1:
+        raise DataError(
+            f"{factor.label} has more than {MAX_COLUMNS:,} levels, which is the limit of columns. "
+            "If it is an identifier, leave it out; otherwise use fewer levels."
+        )
+
+
+def learn_states(
+    factors: Iterable[Factor], scan: Scan, missing: str
+) -> tuple[States, Census | None]:
+    """Learn what `factors` need: in one pass, or in one more for each transform of a transform."""
+    states: States = {}
+    census = None
+    for pending in _rounds(factors, scan.table):
+        census, summaries = scan.fold(functools.partial(_summarise, pending, dict(states)), _merge)
+        census.check(missing)
+        for factor, summary in zip(pending, summaries, strict=True):
+            _learn(factor, summary, states)
+    return states, census

@@ -1,0 +1,277 @@
+"""Generalized empirical likelihood."""
+
+import itertools
+from typing import Any
+
+import attrs
+import numpy as np
+
+from momentfit.covariance.independent import smoothing_scale
+from momentfit.covariance.specs import HAC
+from momentfit.errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    SpecificationError,
+    quietly,
+    recording,
+    warn,
+)
+from momentfit.estimators.feasible import on_chosen_branch
+from momentfit.estimators.fit import EVALUATED, Call, Convergence
+from momentfit.estimators.gel.criteria import GelCriterion, criterion_for
+from momentfit.estimators.gel.fits import GelFit, GelSolution
+from momentfit.estimators.gel.multipliers import Inner, free_multipliers, warn_of_redundant
+from momentfit.estimators.gel.rho import Rho, gel_criterion, read_rho
+from momentfit.estimators.gel.starts import repairs, two_step
+from momentfit.estimators.optimizers import plan_of
+from momentfit.estimators.solving import (
+    Search,
+    announce,
+    finished,
+    fit_and_report,
+    needed_start,
+    start_for,
+)
+from momentfit.generics.doors import series
+from momentfit.generics.gel import eval_gel, eval_gel_obj, gel_fit, solve_gel
+from momentfit.generics.models import linear_form
+from momentfit.generics.private import check_identified, describe, independent_rows
+from momentfit.generics.remodel import select_moments, subset
+from momentfit.models.base import MomentModel
+from momentfit.models.defaults import given, moments
+from momentfit.options import finite_vector, protected, real, spelling, vector
+from momentfit.remodel.smoothing import smooth
+from momentfit.types import FloatArray, IntArray, Theta, Which
+
+
+@attrs.frozen(eq=False)
+class Setup:
+    """A model made ready for GEL: its rows independent, and the moments to use chosen."""
+
+    model: MomentModel
+    kept: IntArray
+    inner: Inner
+
+    @classmethod
+    def of(
+        cls,
+        model: MomentModel,
+        gel_type: str | Rho,
+        *,
+        rho_fct: Any = None,
+        lam_slv: Any = None,
+        restricted_lam: Which = (),
+        alpha: float | None = None,
+    ) -> "Setup":
+        rho, kept = read_rho(gel_type, rho_fct), free_multipliers(restricted_lam, model.mom_names)
+        alpha = None if alpha is None else real("alpha", alpha, 0, closed=True) or None
+        if isinstance(model.vcov, HAC) and model.smoothing is None and len(kept) < model.q:
+            model = smooth(model, smooth(select_moments(model, kept)).smoothing)
+        model = independent_rows.raw(model.vcov, model)
+        if (counts := model.row_weights.counts) is not None:
+            if lam_slv is not None:
+                raise SpecificationError(
+                    "lam_slv sees no weights, so it cannot go with frequencies."
+                )
+            model = model if counts.all() else subset(model, np.flatnonzero(counts))
+        k = 1.0 if model.smoothing is None else model.smoothing.k
+        return cls(model, kept, Inner(rho, k, alpha, lam_slv))
+
+    @property
+    def active(self) -> MomentModel:
+        return (
+            self.model if len(self.kept) == self.model.q else select_moments(self.model, self.kept)
+        )
+
+    def nu(self, lambda_: Theta | None, option: str) -> FloatArray | None:
+        if lambda_ is None:
+            return None
+        return (
+            self.inner.k * finite_vector(lambda_, self.model.mom_names, option, "moment")[self.kept]
+        )
+
+    def solution(
+        self, criterion: GelCriterion, theta: FloatArray, convergence: Convergence
+    ) -> GelSolution:
+        """Read λ and Q off the criterion at θ."""
+        with quietly():
+            state = criterion.state(theta)
+        lambda_, used = np.zeros(self.model.q), self.kept
+        if state is None:
+            lambda_[used], convergence = np.nan, convergence.failing(self.inner.failure)
+        else:
+            lambda_[used], used = state.dual.nu / self.inner.k, used[state.dual.used]
+            warn_of_redundant(self.model.mom_names, self.kept, used)
+        return GelSolution(
+            series(theta, self.model.par_names),
+            convergence,
+            lambda_=series(lambda_, self.model.mom_names),
+            objective=np.inf if state is None else state.objective,
+            used=used,
+        )
+
+    def fit(self, solution: GelSolution, call: Call) -> GelFit:
+        theta = vector(solution.theta, self.model.par_names)
+        lambda_ = vector(solution.lambda_, self.model.mom_names, "lambda_", "moment")
+        objective, used = getattr(solution, "objective", None), getattr(solution, "used", None)
+        if objective is None:
+            objective = self.objective(theta, self.inner.k * lambda_[self.kept])
+        return GelFit(
+            model=self.model,
+            theta=theta,
+            convergence=solution.convergence,
+            call=call,
+            lambda_=lambda_,
+            objective=objective,
+            inner=self.inner,
+            used=self.kept if used is None else used,
+        )
+
+    def objective(self, theta: FloatArray, nu: FloatArray) -> float:
+        at, shares = (
+            self.inner.at(moments(self.active, theta), nu),
+            self.model.row_weights.all_shares(),
+        )
+        with np.errstate(all="ignore"):
+            return float(gel_criterion.raw(self.inner.rho, at.v, at.terms[0], shares))
+
+
+_OF_SETUP = ("rho_fct", "lam_slv", "restricted_lam", "alpha")
+
+
+@solve_gel.register(MomentModel)
+def _(
+    model: MomentModel,
+    gel_type: str | Rho = "EL",
+    theta0: Theta | None = None,
+    *,
+    rho_fct: Any = None,
+    lambda0: Theta | None = None,
+    init_theta: str = "gmm",
+    lam_slv: Any = None,
+    restricted_lam: Which = (),
+    alpha: float | None = None,
+    bounds: Any = None,
+    constraints: Any = None,
+    optimizer: Any = None,
+) -> GelSolution:
+    with quietly() as notes:
+        setup = Setup.of(
+            model,
+            gel_type,
+            rho_fct=rho_fct,
+            lam_slv=lam_slv,
+            restricted_lam=restricted_lam,
+            alpha=alpha,
+        )
+    for note in notes:
+        warn(note)
+    active = setup.active
+    check_identified.raw(active)
+    if active.n <= active.q and setup.inner.is_saddle_point:
+        raise IdentificationError(
+            f"GEL needs more independent rows (or clusters) than moments, but "
+            f"{describe.raw(active)} has {active.n} for {active.q}. Use fewer moments."
+        )
+    if theta0 is None and spelling("init_theta", init_theta, ("gmm", "theta0")) == "theta0":
+        theta0 = needed_start(active, None)
+    start = None if theta0 is None else start_for(active, theta0)
+    how = Search(bounds, constraints, optimizer)
+    solution = search_gel(setup, start, setup.nu(lambda0, "lambda0"), how)
+    announce(solution.convergence)
+    return solution
+
+
+def search_gel(
+    setup: Setup, start: FloatArray | None, nu: FloatArray | None, how: Search
+) -> GelSolution:
+    """Minimise Q from `start` and from two-step GMM; from a good `start` alone if warm."""
+    model, warm = setup.active, plan_of(how.optimizer).warm
+    criterion = criterion_for(model, setup.inner, nu)
+    if not model.k:
+        return setup.solution(criterion, *how.nothing_free(model))
+
+    def feasible(theta: FloatArray) -> bool:
+        with quietly(), np.errstate(all="ignore"):
+            return bool(np.isfinite(criterion.value(theta)))
+
+    exact = model.q == model.k and setup.inner.solver is None
+    if warm and start is not None and not exact and feasible(start):
+        return setup.solution(criterion, *how.run(model, criterion, [start]))
+    gmm, found = two_step(model, start, how)
+    if exact and found and not found.binding and how.optimizer is None:
+        return setup.solution(criterion, gmm, found)
+    starts = [gmm] if start is None else [start, gmm]
+    if start is None and model.theta0 is not None and linear_form.raw(model) is None and not warm:
+        starts.append(needed_start(model, None))
+    starts = list(filter(feasible, starts))
+    if not starts:
+        with quietly():
+            starts = list(itertools.islice(filter(feasible, repairs(model, gmm, how)), 1)) or [gmm]
+    theta, convergence = how.run(model, criterion, starts)
+    if exact and not found and not convergence.binding and criterion.value(theta) > 1e-9:
+        convergence = convergence.failing(found.reason)
+    return setup.solution(criterion, theta, convergence)
+
+
+@gel_fit.register(MomentModel)
+def _(model: MomentModel, gel_type: str | Rho = "EL", **options: Any) -> GelFit:
+    options = protected(options)
+    call = Call(gel_fit, {"gel_type": gel_type, **options})
+
+    def estimate(model: MomentModel, first_try: bool) -> GelFit:
+        setup = Setup.of(model, gel_type, **{k: v for k, v in options.items() if k in _OF_SETUP})
+        rest = {name: value for name, value in options.items() if name != "theta0"}
+        theta0 = options.get("theta0") if first_try else None
+        return setup.fit(solve_gel.raw(setup.model, gel_type, theta0, **rest), call)
+
+    model = on_chosen_branch(model, options.get("theta0"), options.get("bounds"))
+    return fit_and_report(model, estimate)
+
+
+@eval_gel.register(MomentModel)
+def _(
+    model: MomentModel,
+    theta: FloatArray,
+    lambda_: Theta | None = None,
+    gel_type: str | Rho = "EL",
+    *,
+    rho_fct: Any = None,
+    lam_slv: Any = None,
+    restricted_lam: Which = (),
+    alpha: float | None = None,
+) -> GelFit:
+    theta = finite_vector(given(theta, model), model.par_names)
+    options = {
+        "rho_fct": rho_fct,
+        "lam_slv": lam_slv,
+        "restricted_lam": restricted_lam,
+        "alpha": alpha,
+    }
+    call = Call(
+        eval_gel, {"theta": theta, "lambda_": protected(lambda_), "gel_type": gel_type, **options}
+    )
+    with recording() as notes:
+        setup = Setup.of(model, gel_type, **options)
+        if lambda_ is None:
+            solution = setup.solution(criterion_for(setup.active, setup.inner), theta, EVALUATED)
+        else:
+            values = np.zeros(model.q)
+            values[setup.kept] = setup.nu(lambda_, "lambda_")
+            multipliers = series(values / setup.inner.k, model.mom_names)
+            solution = GelSolution(theta, EVALUATED, lambda_=multipliers)
+        if not solution.convergence:
+            warn(f"There is no λ at this θ: {solution.convergence.reason}.", ConvergenceWarning)
+    return finished(setup.fit(solution, call), notes)
+
+
+@eval_gel_obj.register(MomentModel)
+def _(
+    model: MomentModel,
+    theta: FloatArray,
+    lambda_: Theta,
+    gel_type: str | Rho = "EL",
+    **options: Any,
+) -> float:
+    fit = eval_gel(model, theta, lambda_, gel_type, **options)
+    return 2 * fit.nobs * fit.objective / smoothing_scale(fit.model) + 0.0

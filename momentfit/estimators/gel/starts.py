@@ -1,0 +1,81 @@
+"""Where a GEL search starts, and how a start outside the convex hull is repaired."""
+
+from collections.abc import Iterator
+
+import attrs
+import numpy as np
+
+from momentfit.covariance.specs import MDS
+from momentfit.covariance.weights import instrument_weights, optimal_weights
+from momentfit.errors import DataError, IdentificationError, quietly
+from momentfit.estimators.fit import Convergence
+from momentfit.estimators.gel.criteria import GelCriterion
+from momentfit.estimators.gel.multipliers import Inner
+from momentfit.estimators.gel.rho import EL
+from momentfit.estimators.gmm.cue import solve_cue
+from momentfit.estimators.gmm.solver import step
+from momentfit.estimators.optimizers import LocalSearch
+from momentfit.estimators.solving import Search
+from momentfit.generics.estimators import first_step_weights
+from momentfit.generics.models import linear_form
+from momentfit.generics.private import instrument_root, reconfigure
+from momentfit.models.base import MomentModel, inherited
+from momentfit.numerics.derivatives import attempt
+from momentfit.remodel.row_maps import RowMap
+from momentfit.types import FloatArray
+
+
+def two_step(
+    model: MomentModel, start: FloatArray | None, how: Search
+) -> tuple[FloatArray, Convergence]:
+    """Two-step GMM with independent rows, as near as it can be had."""
+    how = attrs.evolve(how, optimizer=how.optimizer if how.optimizer == LocalSearch() else None)
+    scaled = linear_form.raw(model) is not None and instrument_root.raw(model) is not None
+    with quietly():
+        weights = instrument_weights(model) if scaled else first_step_weights.raw(model)
+        theta, convergence = step(model, weights, start, how)
+        if model.q == model.k and not convergence.binding:
+            return theta, convergence
+        try:
+            return step(model, optimal_weights(_independent(model), theta), theta, how)
+        except (DataError, IdentificationError):
+            return theta, convergence
+
+
+def _independent(model: MomentModel) -> MomentModel:
+    return model if isinstance(model.vcov, MDS) else reconfigure.raw(model, vcov=MDS())
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class _WithPseudoRow(RowMap):
+    """One more row, −aḡ, which puts zero inside every hull (Chen, Variyath and Abraham 2008)."""
+
+    a: float
+
+    def apply(self, rows: FloatArray) -> FloatArray:
+        return np.vstack([rows, -self.a * self.parent.row_weights.mean(rows)])
+
+    def adjoint(self, shares: FloatArray) -> FloatArray:
+        return shares[:-1] - self.a * shares[-1] * self.parent.row_weights.all_shares()
+
+
+def repairs(model: MomentModel, theta: FloatArray, how: Search) -> Iterator[FloatArray]:
+    """Points that may be inside the hull when θ is not.
+
+    First the CUE, which needs no hull. Then EL with a pseudo-row ever nearer zero, which makes
+    it ever costlier to rely on that row.
+    """
+    how = attrs.evolve(how, optimizer=LocalSearch())
+    plain = _independent(model)
+    try:
+        root = attempt(lambda at: optimal_weights(plain, at).root, theta)
+    except (DataError, IdentificationError):
+        root = None
+    if root is not None:
+        yield solve_cue(plain, theta, root, [], how)[0]
+    for a in (1.0, 0.1, 0.01):
+        fields = inherited(plain, n=model.n + 1, obs_weights=None, origin=None)
+        criterion = GelCriterion(_WithPseudoRow(parent=model, a=a, **fields), Inner(EL))
+        criterion.restarts = 0
+        theta = how.run(model, criterion, [theta])[0]
+        yield theta

@@ -1,0 +1,87 @@
+"""`GmmFit`."""
+
+import functools
+
+import attrs
+
+from momentfit.covariance.specs import MomentCovariance
+from momentfit.covariance.weights import MomentWeights, factor_of, optimal_weights
+from momentfit.estimators.fit import Fit
+from momentfit.generics.models import eval_weights, linear_form
+from momentfit.generics.private import describe, reconfigure
+from momentfit.models.base import MomentModel
+from momentfit.models.linear import LinearModel
+from momentfit.numerics.factors import Factor
+from momentfit.types import FloatArray
+
+TYPES = {
+    "onestep": "one-step GMM",
+    "twostep": "two-step GMM",
+    "iter": "iterated GMM",
+    "cue": "continuously updated GMM",
+    "tsls": "two-stage least squares",
+    "3sls": "three-stage least squares",
+    "eval": "GMM at given values",
+}
+
+
+@attrs.frozen(eq=False)
+class FirstStep:
+    """The estimate θ₁ at which later weights were formed, and the weights that gave it."""
+
+    theta: FloatArray
+    weights: MomentWeights | None
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class GmmFit(Fit):
+    """A fit by GMM. It has the attributes of `Fit`, and these.
+
+    Attributes
+    ----------
+    type
+        `"onestep"`, `"twostep"`, `"iter"`, `"cue"`, `"tsls"`, `"3sls"` or `"eval"`.
+    weights
+        The W of the last minimisation. It is S(θ̂)⁻¹ for the CUE and wherever W does not matter,
+        and the inverse of the `IID` S for one equation's 2SLS.
+    efficient
+        Whether W estimates S⁻¹, so that the covariance needs no sandwich.
+    """
+
+    type: str = "onestep"
+    efficient: bool = False
+    _weights: MomentWeights | None = attrs.field(default=None, repr=False)
+    weights_vcov: MomentCovariance | None = attrs.field(default=None, repr=False)
+    """The covariance whose inverse at θ̂ is W, if W was not given and it is not the model's."""
+    first_step: FirstStep | None = attrs.field(default=None, repr=False)
+
+    @functools.cached_property
+    def factor(self) -> Factor:
+        """S at the estimate."""
+        return factor_of(self.model, self.estimate)
+
+    def optimal_weights(self) -> MomentWeights:
+        """S⁻¹ at the estimate."""
+        method = eval_weights.dispatch(type(self.model))
+        if method is eval_weights.dispatch(MomentModel):
+            return optimal_weights(self.model, self.estimate, self.factor)
+        return eval_weights(self.model, self.estimate)
+
+    @functools.cached_property
+    def weights(self) -> MomentWeights:
+        # Made on demand: a just-identified fit needs no S⁻¹, which may not even exist.
+        if self._weights is not None:
+            return self._weights
+        if self.weights_vcov is None:
+            return self.optimal_weights()
+        return eval_weights(reconfigure.raw(self.model, vcov=self.weights_vcov), self.estimate)
+
+
+@describe.register(GmmFit)
+def _(thing: GmmFit) -> str:
+    model = thing.model
+    if isinstance(model, LinearModel) and model.par_names == model.mom_names:
+        estimated = thing.type != "eval" and linear_form.raw(model) is not None
+        if estimated and not model.is_endo.any():
+            return "least squares"
+    return TYPES.get(thing.type, thing.type)

@@ -1,0 +1,312 @@
+"""One-step, two-step, iterated and continuously updated GMM, and 2SLS and 3SLS."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.specs import IID
+from momentfit.covariance.weights import MomentWeights, instrument_weights, root_of
+from momentfit.errors import SpecificationError
+from momentfit.estimators.feasible import on_chosen_branch
+from momentfit.estimators.fit import EVALUATED, Call, Convergence
+from momentfit.estimators.gmm.cue import solve_cue
+from momentfit.estimators.gmm.fits import FirstStep, GmmFit
+from momentfit.estimators.gmm.solver import as_weights, step
+from momentfit.estimators.optimizers import LocalSearch, MultiStart, plan_of
+from momentfit.estimators.solving import Search, fit_and_report, start_for
+from momentfit.generics.estimators import (
+    StoppingRule,
+    eval_gmm,
+    first_step_weights,
+    gmm_fit,
+    solve_gmm,
+    three_sls,
+    tsls,
+)
+from momentfit.generics.inference import coef
+from momentfit.generics.models import eval_weights, freeze_vcov, linear_form
+from momentfit.generics.private import (
+    check_identified,
+    describe,
+    iid_factor,
+    one_variance,
+    reconfigure,
+    unrestricted,
+)
+from momentfit.models.base import MomentModel
+from momentfit.models.defaults import given, whitened_jacobian
+from momentfit.models.system import SystemModel
+from momentfit.numerics.derivatives import attempt
+from momentfit.options import choose, finite_vector, flag, plain, protected, real, spelling, whole
+from momentfit.remodel.restricted import restrict
+from momentfit.remodel.restriction import restriction_of
+from momentfit.types import FloatArray, Theta
+
+_TYPES = {name: name for name in ("onestep", "twostep", "iter", "cue")}
+_TYPES |= {"iterative": "iter", "iterated": "iter"}
+
+
+@attrs.frozen(eq=False)
+class _Steps:
+    """The options of `gmm_fit`, checked."""
+
+    type: str
+    init_w: str
+    start: FloatArray | None
+    itertol: StoppingRule
+    itermaxit: int
+    how: Search
+
+
+@gmm_fit.register(MomentModel)
+def _(
+    model: MomentModel,
+    type: str = "twostep",
+    *,
+    weights: Any = "optimal",
+    init_w: str = "ident",
+    theta0: Theta | None = None,
+    itertol: StoppingRule = 1e-7,
+    itermaxit: int = 100,
+    efficient_weights: bool = False,
+    bounds: Any = None,
+    constraints: Any = None,
+    optimizer: Any = None,
+) -> GmmFit:
+    model = on_chosen_branch(model, theta0, bounds)
+    how = Search(protected(bounds), constraints, optimizer)
+    plan_of(optimizer)
+    steps = _Steps(
+        choose("type", type, _TYPES),
+        spelling("init_w", init_w, ("ident", "tsls", "EbyE")),
+        None if theta0 is None else start_for(model, theta0),
+        itertol if callable(itertol) else real("itertol", itertol, 0),
+        whole("itermaxit", itermaxit, 1),
+        how,
+    )
+    vouched = flag("efficient_weights", efficient_weights)
+    options = {
+        "type": type,
+        "weights": protected(weights),
+        "init_w": init_w,
+        "theta0": protected(theta0),
+    }
+    options |= {"itertol": itertol, "itermaxit": itermaxit, "efficient_weights": vouched}
+    call = Call(gmm_fit, options | how.options)
+    optimal = isinstance(weights, str) and plain(weights) == "optimal"
+    check_identified.raw(model)
+
+    def estimate(model: MomentModel, first_try: bool) -> GmmFit:
+        plan = steps if first_try else attrs.evolve(steps, start=None)
+        if optimal and plan.type != "onestep":
+            return _efficient(model, plan, call)
+        fixed = _first_weights(model, plan) if optimal else as_weights(model, weights)
+        theta, convergence = step(model, fixed, plan.start, how)
+        two_sls = getattr(fixed, "kind", None) == "2SLS"
+        return GmmFit(
+            model=model,
+            theta=theta,
+            convergence=convergence,
+            call=call,
+            weights=fixed,
+            efficient=vouched,
+            type="tsls" if two_sls else "onestep",
+        )
+
+    return fit_and_report(model, estimate)
+
+
+def _first_weights(model: MomentModel, steps: _Steps) -> MomentWeights:
+    if steps.init_w == "tsls":
+        return instrument_weights(model)
+    if steps.init_w == "EbyE":
+        _separable(model)
+    return first_step_weights.raw(model)
+
+
+def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
+    how = steps.how
+    common: dict[str, Any] = {"model": model, "call": call, "efficient": True, "type": steps.type}
+    is_two_sls = one_variance.raw(model.vcov, model) and linear_form.raw(model) is not None
+    if is_two_sls or (steps.init_w != "EbyE" or model.q == model.k):
+        initial = instrument_weights(model) if is_two_sls else _first_weights(model, steps)
+        theta, convergence = step(model, initial, steps.start, how)
+        first = FirstStep(theta, initial)
+    else:
+        theta, convergence = _each_equation(model, steps)
+        first = FirstStep(theta, None)
+    weights_idle = not model.k or (model.q == model.k and not convergence.binding)
+    if weights_idle or (is_two_sls and steps.type != "cue"):
+        common["type"] = "tsls" if is_two_sls and steps.type != "cue" else steps.type
+        return GmmFit(theta=theta, convergence=convergence, first_step=first, **common)
+    if not convergence and not _defined(model, theta):
+        return GmmFit(theta=theta, convergence=convergence, first_step=first, **common)
+    held = model
+    if (
+        steps.type != "twostep"
+        and (spec := freeze_vcov.raw(model.vcov, model, theta)) is not model.vcov
+    ):
+        held = reconfigure.raw(model, vcov=spec)
+    weights = eval_weights.raw(held, theta)
+    theta, found = step(model, weights, theta, how)
+    if steps.type == "cue":
+        own = steps.start if linear_form.raw(model) is not None else start_for(model, steps.start)
+        others = [] if own is None or plan_of(how.optimizer).warm else [own]
+        theta, found = solve_cue(held, theta, root_of(weights, model), others, how)
+        vcov = None if held is model else held.vcov
+        return GmmFit(theta=theta, convergence=found, first_step=first, weights_vcov=vcov, **common)
+    if steps.type == "iter":
+        theta, weights, found = _iterate(held, first.theta, theta, weights, found, steps)
+    elif not convergence:
+        found = found.failing(f"in the first step, {convergence.reason}")
+    return GmmFit(theta=theta, convergence=found, weights=weights, first_step=first, **common)
+
+
+def _defined(model: MomentModel, theta: FloatArray) -> bool:
+    return attempt(lambda at: covariance_of(model, at), theta) is not None
+
+
+def _iterate(
+    model: MomentModel,
+    previous: FloatArray,
+    theta: FloatArray,
+    weights: MomentWeights,
+    found: Convergence,
+    steps: _Steps,
+) -> tuple[FloatArray, MomentWeights, Convergence]:
+    """Update the weights until θ settles. Each step starts warm, and stays in its valley."""
+    searching = steps.how.optimizer is None or isinstance(steps.how.optimizer, MultiStart)
+    default = solve_gmm.dispatch(type(model), type(weights)) is solve_gmm.dispatch(
+        MomentModel, MomentWeights
+    )
+    how = attrs.evolve(steps.how, optimizer=LocalSearch()) if searching and default else steps.how
+    searched, size = found, np.sqrt(model.row_weights.size)
+    for count in range(1, steps.itermaxit + 1):
+        if not found:
+            return theta, weights, found
+        move = theta - previous
+        jacobian = whitened_jacobian(model, theta, root_of(weights, model))
+        distance = float(size * np.linalg.norm(jacobian @ move))
+        if _settled(steps.itertol, previous, theta, distance):
+            reason = f"the estimate settled after {count} updates of the weights"
+            found = attrs.evolve(
+                found,
+                reason=reason,
+                iterations=count,
+                optima=searched.optima,
+                undercut=searched.undercut,
+            )
+            return theta, weights, attrs.evolve(found, residual=max(distance, found.residual))
+        if count < steps.itermaxit:
+            previous, weights = theta, eval_weights.raw(model, theta)
+            theta, found = step(model, weights, previous, how)
+    reason = (
+        f"after {steps.itermaxit} updates of the weights the estimate still moves by "
+        f"{distance:.2g} standard errors. Raise itermaxit, or use the CUE if it cycles"
+    )
+    return theta, weights, Convergence("failed", reason, distance, steps.itermaxit)
+
+
+def _settled(rule: StoppingRule, previous: FloatArray, theta: FloatArray, distance: float) -> bool:
+    if callable(rule):
+        return bool(rule(previous.copy(), theta.copy()))
+    change = np.linalg.norm(theta - previous) / np.sqrt(1 + np.linalg.norm(previous))
+    # The change alone is small at once for parameters in tiny units, and never for huge ones.
+    return bool(distance < 1e3 * rule and (change < rule or distance < 1e-3 * rule))
+
+
+def _separable(model: MomentModel) -> list[tuple[MomentModel, Any]]:
+    """Each equation under its own restrictions, with the positions of its parameters."""
+    system, h = unrestricted.raw(model)
+    if not isinstance(system, SystemModel):
+        raise SpecificationError("init_w='EbyE' fits each equation alone, so it needs a system.")
+    owners = [set(at.tolist()) for at in system.positions]
+    tied = [c.text for c in h.conditions if not any(set(c.written) <= own for own in owners)]
+    if tied or sum(map(len, owners)) > system.k:
+        raise SpecificationError(
+            "init_w='EbyE' fits each equation alone, but the equations are tied by "
+            f"{tied[0] if tied else 'a shared parameter'}. Use init_w='tsls' or 'ident'."
+        )
+    found = []
+    for part, at in zip(system.equations, system.positions, strict=True):
+        own = [c.renumbered(at) for c in h.conditions if set(c.written) <= set(at.tolist())]
+        if own:
+            part = restrict(part, restriction_of(own, part.par_names, lambda: h.anchor[at]))  # noqa: B023
+        found.append((part, at))
+    return found
+
+
+def _each_equation(model: MomentModel, steps: _Steps) -> tuple[FloatArray, Convergence]:
+    h = unrestricted.raw(model)[1]
+    start = start_for(model, steps.start)
+    start = None if start is None else h.expand(start)
+    whole_vector, convergence = np.empty(len(h.names)), Convergence()
+    for part, at in _separable(model):
+        fit = gmm_fit(
+            part,
+            steps.type,
+            theta0=None if start is None else start[at],
+            itertol=steps.itertol,
+            itermaxit=steps.itermaxit,
+            optimizer=steps.how.optimizer,
+        )
+        whole_vector[at] = coef(fit, full=True)
+        convergence = convergence and fit.convergence
+    return whole_vector[h.free], convergence
+
+
+@tsls.register(MomentModel)
+def _(model: MomentModel) -> GmmFit:
+    check_identified.raw(model)
+
+    def estimate(model: MomentModel, first_try: bool) -> GmmFit:
+        weights = instrument_weights(model)
+        theta, convergence = step(model, weights, None, Search())
+        scaled = one_variance.raw(IID(), model)
+        efficient = one_variance.raw(model.vcov, model)
+        return GmmFit(
+            model=model,
+            theta=theta,
+            convergence=convergence,
+            call=Call(tsls),
+            type="tsls",
+            efficient=efficient,
+            weights=None if scaled else weights,
+            weights_vcov=IID() if scaled and not efficient else None,
+            first_step=FirstStep(theta, weights),
+        )
+
+    return fit_and_report(model, estimate)
+
+
+@three_sls.register(MomentModel)
+def _(system: MomentModel) -> GmmFit:
+    instrument_weights(system)
+    homoskedastic = isinstance(system.vcov, IID)
+    fit = gmm_fit(system if homoskedastic else reconfigure.raw(system, vcov=IID()), init_w="tsls")
+    if iid_factor.raw(fit.model, fit.estimate) is None:
+        raise SpecificationError(
+            f"3SLS needs a homoskedastic covariance, which {describe.raw(system)} lacks: it is "
+            "smoothed, has sampling weights, or has moments of its own. Use gmm_fit."
+        )
+    if homoskedastic:
+        return attrs.evolve(fit, type="3sls", call=Call(three_sls))
+    model = reconfigure.raw(fit.model, vcov=system.vcov)
+    return attrs.evolve(
+        fit, model=model, type="3sls", call=Call(three_sls), efficient=False, weights_vcov=IID()
+    )
+
+
+@eval_gmm.register(MomentModel)
+def _(model: MomentModel, theta: FloatArray, weights: Any = None) -> GmmFit:
+    theta = finite_vector(given(theta, model), model.par_names)
+    return GmmFit(
+        model=model,
+        theta=theta,
+        convergence=EVALUATED,
+        call=Call(eval_gmm, {"theta": theta, "weights": protected(weights)}),
+        type="eval",
+        weights=None if weights is None else eval_weights(model, theta, weights),
+    )

@@ -1,0 +1,133 @@
+"""One matrix for all the sides of a model, on the rows that are complete for all of them."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+
+from momentfit.data.cells import Cells, cells_of, gaps
+from momentfit.data.tables import NO_EXTRA, Extra, Table, complete_rows
+from momentfit.formulas.encoding import Encoder, Recipe, fill, learn, materialize
+from momentfit.formulas.factors import Column, Factor, Reader, States
+from momentfit.formulas.formula import Side
+from momentfit.options import spelling
+from momentfit.types import FloatArray, IntArray
+
+
+@attrs.frozen(eq=False)
+class Design:
+    """The columns of several sides, each distinct column held once.
+
+    Attributes
+    ----------
+    columns
+        Shape (n, p), read-only, in Fortran order, in order of first appearance.
+    sides, names, encoders
+        For each side: where its columns are, their names, and what makes them from new data.
+    rows
+        The positions in the table of the rows kept, or None for all.
+    """
+
+    columns: FloatArray
+    sides: tuple[IntArray, ...]
+    names: tuple[tuple[str, ...], ...]
+    rows: IntArray | None
+    encoders: tuple[Encoder, ...]
+
+
+class Layout(NamedTuple):
+    """The distinct columns of several encoders, and where the columns of each encoder are."""
+
+    encoders: tuple[Encoder, ...]
+    recipes: tuple[Recipe, ...]
+    positions: tuple[IntArray, ...]
+
+
+def lay_out(sides: Sequence[Side], states: States, n: int = 0) -> Layout:
+    """Decide the columns of `sides` from what was learnt, without looking at any data."""
+    encoders = tuple(Encoder.of(side, states, n) for side in sides)
+    places: dict[frozenset[object], tuple[int, Recipe]] = {}
+    positions = []
+    for encoder in encoders:
+        found = []
+        for recipe in encoder.recipes:
+            key = frozenset((piece.factor.key, piece.at, piece.contrast) for piece in recipe)
+            found.append(places.setdefault(key, (len(places), recipe))[0])
+        positions.append(np.array(found, dtype=np.intp))
+        positions[-1].flags.writeable = False
+    return Layout(encoders, tuple(recipe for _, recipe in places.values()), tuple(positions))
+
+
+def build_design(
+    table: Table,
+    sides: Sequence[Side],
+    *,
+    variables: Sequence[str] = (),
+    extra: Extra = NO_EXTRA,
+    missing: str = "drop",
+) -> Design:
+    """Build the columns of `sides` on the rows complete in them, in `variables` and in `extra`.
+
+    Examples
+    --------
+    >>> from momentfit.formulas.formula import parse_side
+    >>> table = Table.of({"x": [1, 2, None], "g": ["a", "b", "c"]})
+    >>> design = build_design(table, [parse_side("x"), parse_side("g + x")])
+    >>> design.columns
+    array([[1., 1., 0.],
+           [1., 2., 1.]])
+    >>> design.names[1], design.sides[1]
+    (('Intercept', 'g[T.b]', 'x'), array([0, 2, 1]))
+    """
+    missing = spelling("missing", missing, ("drop", "raise"))
+    sides = tuple(sides)
+    needs = _needs(sides)
+    reader = Reader(table, {})
+    # Complete numeric data take one pass: the copy itself shows whether anything is missing.
+    if (
+        table.n
+        and all(factor.is_fixed(reader) for factor in needs.factors)
+        and not any(_has_gaps(reader.cells(name)) for name in (*needs.hidden, *variables))
+        and not any(_has_gaps(cells_of(values)) for values in extra.values())
+    ):
+        layout = _fixed_layout(sides)
+        if (columns := fill(layout.recipes, reader)) is not None:
+            return design_of(columns, layout, None)
+    rows = complete_rows(table, (*needs.variables, *variables), missing, extra)
+    if rows is not None:
+        reader = Reader(table.take(rows), {})
+    layout = lay_out(sides, learn(sides, reader), reader.table.n)
+    return design_of(materialize(layout.recipes, reader), layout, rows)
+
+
+class _Needs(NamedTuple):
+    factors: tuple[Factor, ...]
+    variables: tuple[str, ...]
+    # The variables that occur only inside calls, where a gap can vanish, as in I(x > 0).
+    hidden: tuple[str, ...]
+
+
+@functools.lru_cache(maxsize=256)
+def _needs(sides: tuple[Side, ...]) -> _Needs:
+    factors = tuple(dict.fromkeys(factor for side in sides for factor in side.factors))
+    variables = tuple(dict.fromkeys(name for side in sides for name in side.variables))
+    plain = {factor.variables[0] for factor in factors if isinstance(factor, Column)}
+    return _Needs(factors, variables, tuple(name for name in variables if name not in plain))
+
+
+@functools.lru_cache(maxsize=256)
+def _fixed_layout(sides: tuple[Side, ...]) -> Layout:
+    return lay_out(sides, {})
+
+
+def _has_gaps(cells: Cells) -> bool:
+    return any(mask is not None for mask in gaps(cells))
+
+
+def design_of(columns: FloatArray, layout: Layout, rows: IntArray | None) -> Design:
+    """Name the columns that were made by the recipes of `layout`."""
+    columns.flags.writeable = False
+    names = tuple(encoder.names for encoder in layout.encoders)
+    return Design(columns, layout.positions, names, rows, layout.encoders)

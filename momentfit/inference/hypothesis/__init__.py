@@ -1,0 +1,1 @@
+"""Tests of restrictions, of moments and of exogeneity."""

@@ -1,0 +1,174 @@
+"""First stages, their strength, and the Durbin-Wu-Hausman tests."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy import special
+from scipy.linalg import eigh
+
+from momentfit.covariance.specs import IID, MDS, MomentCovariance, covariance_spec
+from momentfit.data.store import Store
+from momentfit.errors import DataError, SpecificationError, warn
+from momentfit.estimators.fit import Fit
+from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.generics.estimators import gmm_fit
+from momentfit.generics.inference import dwh, first_stage, moment_strength, vcov
+from momentfit.generics.private import check_identified, describe, linear_equation, reconfigure
+from momentfit.inference.hypothesis.restrictions import wald_statistic
+from momentfit.inference.results import TestResult
+from momentfit.models.base import MomentModel, inherited
+from momentfit.models.defaults import DEFINITION
+from momentfit.models.linear import LinearModel
+from momentfit.numerics import linalg
+from momentfit.options import listing
+from momentfit.types import IntArray
+
+
+@linear_equation.register(LinearModel, relies_on=DEFINITION)
+def _(model: LinearModel, purpose: str) -> LinearModel:
+    return model
+
+
+@linear_equation.register(Fit)
+def _(model: Fit, purpose: str) -> LinearModel:
+    return linear_equation(model.model, purpose)
+
+
+@linear_equation.register(MomentModel)
+def _(model: MomentModel, purpose: str) -> LinearModel:
+    raise SpecificationError(
+        f"{purpose} needs one linear equation, unrestricted and unsmoothed, and this is "
+        f"{describe.raw(model)}. `equation` takes one out of a system, and `model.parent` is a "
+        "restricted or smoothed model's original. For any model, k_test and conf_set with "
+        "type='K' or 'S' are valid under weak identification."
+    )
+
+
+def regress(
+    model: LinearModel,
+    response: tuple[int, str],
+    regressors: IntArray,
+    names: Sequence[str],
+    store: Store | None = None,
+) -> GmmFit:
+    """Least squares of one stored column on others, under the model's covariance and weights."""
+    auxiliary = LinearModel(
+        formula=f"{response[1]} ~ {' + '.join(names)}",
+        store=store or model.store,
+        response_position=response[0],
+        response_name=response[1],
+        regressor_positions=regressors,
+        instrument_positions=regressors,
+        **inherited(model, par_names=names, mom_names=names, theta0=None, notes=()),
+    )
+    return gmm_fit(auxiliary)
+
+
+def _wald_of_last(fit: GmmFit, count: int, **options: Any) -> float:
+    options = {"df_adj": isinstance(fit.model.vcov, (IID, MDS))} | options
+    matrix = vcov(fit, **options).to_numpy()
+    return wald_statistic(fit.estimate[-count:], matrix[-count:, -count:])
+
+
+def _endogenous(model: LinearModel) -> list[tuple[int, str]]:
+    at = np.flatnonzero(model.is_endo)
+    return [(int(model.regressor_positions[j]), model.par_names[j]) for j in at]
+
+
+def split_instruments(model: LinearModel) -> tuple[IntArray, IntArray]:
+    """Positions among the regressors of the exogenous ones, and among the moments of the rest."""
+    exogenous = np.flatnonzero(~model.is_endo)
+    columns = np.r_[model.regressor_positions[exogenous], model.instrument_positions]
+    kept = linalg.independent(model.store.root(model.row_weights)[:, columns], tol=1e-9)
+    return exogenous[kept[kept < len(exogenous)]], kept[kept >= len(exogenous)] - len(exogenous)
+
+
+@first_stage.register((MomentModel, Fit))
+def _(model: MomentModel | Fit) -> dict[str, GmmFit]:
+    linear = linear_equation(model, "first_stage")
+    at, names = linear.instrument_positions, linear.mom_names
+    return {response[1]: regress(linear, response, at, names) for response in _endogenous(linear)}
+
+
+@moment_strength.register((MomentModel, Fit))
+def _(model: MomentModel | Fit, vcov_type: str | MomentCovariance | None = None) -> pd.DataFrame:
+    linear = linear_equation(model, "moment_strength")
+    check_identified.raw(linear)
+    if vcov_type is not None:
+        linear = reconfigure.raw(linear, vcov=covariance_spec(vcov_type))
+    included, excluded = split_instruments(linear)
+    at = np.r_[linear.regressor_positions[included], linear.instrument_positions[excluded]]
+    names = [linear.par_names[j] for j in included] + [linear.mom_names[j] for j in excluded]
+    df1, df2, rows = len(excluded), linear.row_weights.size - linear.q, {}
+    for response in _endogenous(linear):
+        statistic = _wald_of_last(regress(linear, response, at, names), df1) / df1
+        rows[response[1]] = statistic, df1, df2, special.fdtrc(df1, df2, statistic)
+    columns = ["statistic", "df1", "df2", "pvalue"]
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
+
+
+@dwh.register(Fit, object)
+def _(fit: Fit, other: None = None, **vcov_options: Any) -> TestResult:
+    if other is not None:
+        raise SpecificationError(f"dwh compares a fit with a fit, not a {type(other).__name__}.")
+    model = linear_equation(fit, "dwh with one fit")
+    suspects = _endogenous(model)
+    if not suspects:
+        raise SpecificationError("Every regressor is an instrument, so none can be tested.")
+    root, z = model.store.root(model.row_weights), model.instrument_positions
+    slopes = np.zeros((model.store.width, len(suspects)))
+    slopes[z] = linalg.pseudo_inverse(root[:, z]) @ root[:, [at for at, _ in suspects]]
+    # If a sum of endogenous regressors is an instrument, their fitted values add one column less.
+    kept = linalg.independent(
+        np.hstack([root[:, model.regressor_positions], root @ slopes]), tol=1e-9
+    )
+    added = kept[kept >= model.k] - model.k
+    regression = regress(
+        model,
+        (model.response_position, model.response_name),
+        np.r_[model.regressor_positions, model.store.width + np.arange(len(added))],
+        [*model.par_names, *(f"fitted({suspects[j][1]})" for j in added)],
+        model.store.extended(slopes[:, added]),
+    )
+    statistic = _wald_of_last(regression, len(added), **vcov_options)
+    null = f"{listing(name for _, name in suspects)} {'are' if suspects[1:] else 'is'} exogenous"
+    return TestResult.chi2("Durbin-Wu-Hausman test", null, statistic, len(added))
+
+
+@dwh.register(Fit, Fit)
+def _(fit: Fit, other: Fit, **vcov_options: Any) -> TestResult:
+    if set(fit.par_names) != set(other.par_names):
+        raise SpecificationError(
+            "The Hausman test compares two estimates of the same parameters, but one fit has "
+            f"{listing(fit.par_names)} and the other {listing(other.par_names)}."
+        )
+    one, two = (each.model.sample_rows for each in (fit, other))
+    if not one.same_rows(two):
+        raise DataError(
+            f"The fits are not on the same rows ({one.n} and {two.n}). "
+            "Drop the incomplete rows before building either model."
+        )
+    efficient, consistent = sorted(
+        (fit, other), key=lambda each: np.linalg.slogdet(vcov(each, **vcov_options))[1]
+    )
+    names = list(consistent.par_names)
+    # Both at one estimate: two error variances would hide the rank of the difference.
+    wide = vcov(attrs.evolve(consistent, theta=efficient.theta), **vcov_options).to_numpy()
+    narrow = vcov(efficient, **vcov_options).loc[names, names].to_numpy()
+    root = linalg.cholesky(wide, 1e-15)
+    if root is None:
+        raise SpecificationError("There is no Hausman test: a fit's covariance is singular.")
+    whiten = linalg.invert_upper(root)
+    gains, directions = eigh(whiten.T @ (wide - narrow) @ whiten)
+    if gains[0] < -1e-8:
+        warn(
+            "Neither fit is the more precise in every direction, so the Hausman test covers only "
+            "the directions in which the more precise one is. Its χ² law is doubtful."
+        )
+    gap = (consistent.theta - efficient.theta)[names].to_numpy() @ whiten @ directions
+    used = gains > 1e-8
+    statistic = float(np.sum(gap[used] ** 2 / gains[used]))
+    return TestResult.chi2("Hausman test", "both fits are consistent", statistic, int(used.sum()))

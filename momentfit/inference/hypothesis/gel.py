@@ -1,0 +1,83 @@
+"""GEL's LR, LM and J statistics, for the specification and for restrictions."""
+
+import numpy as np
+
+from momentfit.covariance.independent import smoothing_scale
+from momentfit.errors import SpecificationError
+from momentfit.estimators.gel.fits import GelFit, probabilities
+from momentfit.generics.inference import spec_test
+from momentfit.generics.private import describe, lm_statistic, lr_statistic, unrestricted
+from momentfit.inference.hypothesis.restrictions import explained
+from momentfit.inference.hypothesis.specification import ALL_HOLD
+from momentfit.inference.results import TestResult, TestSet
+from momentfit.models.defaults import jacobian_of, moments
+from momentfit.numerics import blocks, linalg
+from momentfit.options import spelling
+from momentfit.types import FloatArray
+
+
+def _size(fit: GelFit) -> float:
+    return fit.model.row_weights.size / smoothing_scale(fit.model)
+
+
+def _lr(fit: GelFit) -> float:
+    return 2 * _size(fit) * fit.objective
+
+
+def _lm(fit: GelFit) -> float:
+    if np.isnan(fit.nu).any():
+        return np.inf
+    v = moments(fit.active, fit.estimate) @ fit.nu
+    return _size(fit) * float(fit.model.row_weights.mean(v * v))
+
+
+def _j(fit: GelFit) -> float:
+    g = moments(fit.active, fit.estimate)
+    if not np.isfinite(g).all():
+        return np.nan
+    # ḡ′S⁻¹ḡ is the share of a constant that the moments explain, which needs no inverse.
+    root = blocks.gram_root(
+        np.column_stack([g, np.ones(len(g))]), fit.model.row_weights.all_shares()
+    )
+    along = root[:, -1] @ linalg.orthonormalise(root[:, linalg.independent(root[:, :-1])])[0]
+    return _size(fit) * float(along @ along)
+
+
+_STATISTICS = {"LR": _lr, "LM": _lm, "J": _j}
+
+
+@spec_test.register(GelFit)
+def _(fit: GelFit, type: str | None = None) -> TestResult | TestSet:
+    df = max(len(fit.distinct) - fit.model.k, 0)
+    tests = {
+        kind: TestResult.chi2(f"{kind} test", ALL_HOLD, _STATISTICS[kind](fit), df)
+        for kind in (_STATISTICS if type is None else [spelling("type", type, _STATISTICS)])
+    }
+    return TestSet(tests) if type is None else next(iter(tests.values()))
+
+
+@lr_statistic.register(GelFit, GelFit)
+def _(fit_u: GelFit, fit_r: GelFit) -> float:
+    settings = [(f.rho, f.inner.alpha, f.inner.solver, f.used.tolist()) for f in (fit_u, fit_r)]
+    if settings[0] != settings[1]:
+        raise SpecificationError(
+            f"The LR test needs one criterion on the same moments, but the fits are "
+            f"{describe.raw(fit_u)} on {len(fit_u.used)} and {describe.raw(fit_r)} on "
+            f"{len(fit_r.used)}. Make the second with update(fit_u, model=...)."
+        )
+    # Not by spec_test, which for a subclass may report the tests of another model.
+    return _lr(fit_r) - _lr(fit_u)
+
+
+@lm_statistic.register(GelFit)
+def _(fit_r: GelFit, directions: FloatArray) -> float:
+    # Guggenberger and Smith (2005): the Jacobian is weighted by the implied probabilities.
+    if np.isnan(fit_r.nu).any():
+        return np.inf
+    parent, h = unrestricted.raw(fit_r.active)
+    theta = h.expand(fit_r.estimate)
+    g = moments(parent, theta)
+    factor = blocks.gram_root(g, parent.row_weights.all_shares())
+    jacobian = jacobian_of(parent, theta, probabilities(fit_r, g, pos_prob=False)) @ directions
+    span, whiten = linalg.orthonormalise(factor[:, fit_r.distinct])
+    return _size(fit_r) * explained(factor @ fit_r.nu @ span, whiten.T @ jacobian[fit_r.distinct])

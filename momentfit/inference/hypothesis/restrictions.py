@@ -1,0 +1,224 @@
+"""Wald, LR and LM tests of restrictions, and the delta method."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.weights import root_of
+from momentfit.errors import DataError, SpecificationError, warn
+from momentfit.estimators.fit import Fit
+from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.estimators.gmm.solver import objective
+from momentfit.generics.doors import frame, series
+from momentfit.generics.inference import delta_method, hypothesis_test
+from momentfit.generics.private import describe, lm_statistic, lr_statistic, unrestricted
+from momentfit.inference.results import DeltaResult, TestResult, z_table
+from momentfit.inference.vcov.sandwich import whole_vector
+from momentfit.models.defaults import mean_of, whitened_jacobian
+from momentfit.numerics import derivatives, linalg
+from momentfit.options import flag, floats, listing, spelling
+from momentfit.remodel.conditions import Condition, gradients_of, read_function, values_of
+from momentfit.remodel.restricted import conditions_for
+from momentfit.remodel.restriction import Restriction, restriction_of
+from momentfit.types import FloatArray
+
+
+def wald_statistic(values: FloatArray, covariance: FloatArray) -> float:
+    """r′V⁻¹r; NaN if the fit has no standard errors."""
+    if not np.isfinite(covariance).all():
+        return np.nan
+    root = linalg.cholesky(covariance, 1e-14)
+    if root is None:
+        raise SpecificationError(
+            f"These {len(values)} restrictions cannot be tested jointly: their covariance is "
+            "singular, as when there are no more clusters than restrictions. Test fewer."
+        )
+    whitened = values @ linalg.invert_upper(root)
+    return float(whitened @ whitened)
+
+
+def _wald(fit: Fit, conditions: Sequence[Condition], options: dict[str, Any]) -> TestResult:
+    estimates, covariance = whole_vector(fit, options)
+    theta, imposed = np.asarray(estimates, np.float64), unrestricted.raw(fit.model)[1]
+    # Solving them shows which are redundant, among themselves or given those already imposed.
+    solved = restriction_of([*imposed.conditions, *conditions], imposed.names, lambda: theta.copy())
+    tested = [condition for condition in conditions if condition in solved.conditions]
+    values, slopes = values_of(tested, theta), gradients_of(tested, theta)
+    if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        raise SpecificationError("The restrictions are not finite, or not smooth, at the estimate.")
+    statistic = wald_statistic(values, slopes @ covariance @ slopes.T)
+    null = listing(condition.text for condition in tested or conditions)
+    return TestResult.chi2("Wald test", null, statistic, len(tested))
+
+
+@hypothesis_test.register(Fit, object)
+def _(
+    fit: Fit, R: Any = None, rhs: Any = None, *, type: str | None = None, **options: Any
+) -> TestResult:
+    kind = None if type is None else spelling("type", type, ("Wald", "LR", "LM"))
+    if R is not None and kind in (None, "Wald"):
+        return _wald(fit, conditions_for(fit.model, R, rhs), options)
+    imposed = unrestricted.raw(fit.model)[1]
+    if R is not None or kind not in (None, "LM") or not imposed.conditions:
+        raise SpecificationError(
+            "hypothesis_test takes a fit and restrictions (Wald), a fit of a restricted model "
+            "(LM), or the unrestricted and the restricted fit (Wald, LR or LM). "
+            "rest_model makes the restricted model."
+        )
+    statistic = lm_statistic(fit, np.eye(len(imposed.names)), **options)
+    return TestResult.chi2("LM test", listing(imposed.texts), statistic, len(imposed.conditions))
+
+
+@hypothesis_test.register(Fit, Fit)
+def _(fit_u: Fit, fit_r: Fit, type: str = "LR", **options: Any) -> TestResult:
+    kind = spelling("type", type, ("Wald", "LR", "LM"))
+    outer, inner = unrestricted.raw(fit_u.model)[1], unrestricted.raw(fit_r.model)[1]
+    theta = inner.expand(fit_r.estimate)
+    directions = _check_nested(fit_u, fit_r, outer, inner, theta)
+    if kind == "Wald":
+        return _wald(fit_u, [c for c in inner.conditions if c not in outer.conditions], options)
+    if kind == "LM":
+        statistic = lm_statistic(fit_r, directions, **options)
+    elif (statistic := lr_statistic(fit_u, fit_r, **options)) < -1e-7:
+        warn(
+            f"The LR statistic was negative ({statistic:.3g}), and is reported as 0. Either the "
+            "fits are weighted differently, or the unrestricted one is at a local minimum."
+        )
+    null = listing(text for text in inner.texts if text not in outer.texts)
+    df = fit_u.model.k - fit_r.model.k
+    return TestResult.chi2(f"{kind} test", null, np.maximum(statistic, 0.0), df)
+
+
+def _check_nested(
+    fit_u: Fit, fit_r: Fit, outer: Restriction, inner: Restriction, theta: FloatArray
+) -> FloatArray:
+    """Refuse fits that cannot be compared. Return the directions in which `fit_u` is free at θ."""
+    one, other = (unrestricted.raw(fit.model)[0] for fit in (fit_u, fit_r))
+    advice = "The restricted fit must be of rest_model(fit_u.model, ...)."
+    if (one.par_names, one.mom_names) != (other.par_names, other.mom_names):
+        raise SpecificationError(
+            f"The fits are not nested: their models have different parameters or moments. {advice}"
+        )
+    if one is not other:
+        size = np.sqrt(np.abs(covariance_of(one, theta).diagonal()))
+        as_many = one.row_weights.size == other.row_weights.size
+        gap = np.abs(mean_of(one, theta) - mean_of(other, theta)) if as_many else np.inf
+        if np.any(gap > 1e-9 * size):
+            raise DataError(f"The fits are not on the same data, or the same moments. {advice}")
+        if not np.allclose(size, np.sqrt(np.abs(covariance_of(other, theta).diagonal())), 1e-7, 0):
+            raise SpecificationError(
+                f"The fits estimate the moments' covariance differently ({describe.raw(one.vcov)}"
+                f" and {describe.raw(other.vcov)}, or their centring). {advice}"
+            )
+    slopes, tangent = gradients_of(outer.conditions, theta), inner.jacobian(fit_r.estimate)
+    reach = np.abs(theta) + np.abs(tangent) @ np.abs(fit_r.estimate)
+    holds = np.abs(values_of(outer.conditions, theta)) <= 1e-8 * (np.abs(slopes) @ reach)
+    inside = np.abs(slopes @ tangent) <= 1e-8 * (np.abs(slopes) @ np.abs(tangent))
+    if fit_r.model.k >= fit_u.model.k or not (holds.all() and inside.all()):
+        raise SpecificationError(
+            "The fits are not nested: the second must have every restriction of the first, and "
+            f"more. Give the less restricted fit first. {advice}"
+        )
+    return null_space(slopes) if outer.directions is None else outer.directions
+
+
+def _need_efficient(test: str, *fits: GmmFit) -> None:
+    for fit in fits:
+        if not fit.efficient:
+            raise SpecificationError(
+                f"The {test} test is χ² only after efficient weights, and this fit is "
+                f"{describe.raw(fit)} without them. Refit by two-step, iterated or continuously "
+                "updated GMM, or use the Wald test."
+            )
+
+
+@lr_statistic.register(Fit, Fit)
+def _(fit_u: Fit, fit_r: Fit, **options: Any) -> float:
+    raise SpecificationError(
+        f"There is no LR test between {describe.raw(fit_u)} and {describe.raw(fit_r)}. "
+        "Fit both models by efficient GMM or by one kind of GEL, or use the Wald test."
+    )
+
+
+@lm_statistic.register(Fit)
+def _(fit_r: Fit, directions: FloatArray) -> float:
+    raise SpecificationError(f"There is no LM test after {describe.raw(fit_r)}. Use the Wald test.")
+
+
+@lr_statistic.register(GmmFit, GmmFit)
+def _(
+    fit_u: GmmFit, fit_r: GmmFit, *, same_vcov: bool = True, first_step_weight: bool = False
+) -> float:
+    _need_efficient("LR", fit_u, fit_r)
+    own = flag("first_step_weight", first_step_weight)
+    weights_u = weights_r = fit_u.weights if own else fit_u.optimal_weights()
+    if not flag("same_vcov", same_vcov):
+        weights_r = fit_r.weights if own else fit_r.optimal_weights()
+    restricted = objective(fit_r.model, fit_r.estimate, weights_r)
+    return restricted - objective(fit_u.model, fit_u.estimate, weights_u)
+
+
+def explained(mean: FloatArray, jacobian: FloatArray) -> float:
+    """The squared length of the projection of `mean` on the columns of `jacobian`."""
+    if not np.isfinite(jacobian).all() or len(linalg.independent(jacobian)) < jacobian.shape[1]:
+        raise SpecificationError(
+            "There is no LM test here: at the restricted estimate the unrestricted model's "
+            "Jacobian lacks full rank."
+        )
+    along = mean @ linalg.orthonormalise(jacobian)[0]
+    return float(along @ along)
+
+
+@lm_statistic.register(GmmFit)
+def _(fit_r: GmmFit, directions: FloatArray) -> float:
+    _need_efficient("LM", fit_r)
+    parent, h = unrestricted.raw(fit_r.model)
+    theta, root = h.expand(fit_r.estimate), root_of(fit_r.weights, parent)
+    jacobian = whitened_jacobian(parent, theta, root) @ directions
+    return float(parent.row_weights.size * explained(root @ mean_of(parent, theta), jacobian))
+
+
+class _Parameters(pd.Series):
+    """A Series that also takes positions, so that a function written for arrays works on it."""
+
+    def __getitem__(self, key: Any) -> Any:
+        by_position = np.asarray(key).dtype.kind in "iu"
+        return self.iloc[key] if by_position else super().__getitem__(key)
+
+
+@delta_method.register(Fit)
+def _(fit: Fit, function: Any, **vcov_options: Any) -> DeltaResult:
+    estimates, covariance = whole_vector(fit, vcov_options)
+    theta, names = np.asarray(estimates, np.float64), tuple(estimates.index)
+    if callable(function):
+
+        def evaluate(at: FloatArray) -> FloatArray:
+            return floats("The function's result", function(_Parameters(at.copy(), names))).ravel()
+
+        result = function(_Parameters(theta.copy(), names))
+        values, single = floats("The function's result", result).ravel(), np.ndim(result) == 0
+        labels = tuple(
+            map(str, result.index if isinstance(result, pd.Series) else range(len(values)))
+        )
+        slopes = derivatives.jacobian(evaluate, theta)
+    else:
+        single = isinstance(function, str)
+        labels = tuple(function) if isinstance(function, (list, tuple)) else (function,)
+        if not labels or not all(isinstance(text, str) for text in labels):
+            raise SpecificationError(
+                f"delta_method takes an expression, a list of them or a function, not {function!r}."
+            )
+        parsed = [read_function(text, names) for text in labels]
+        values, slopes = values_of(parsed, theta), gradients_of(parsed, theta)
+    slopes[:, covariance.diagonal() == 0] = 0
+    if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
+        raise SpecificationError("The function is not finite, or not smooth, at the estimate.")
+    matrix = slopes @ covariance @ slopes.T
+    np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
+    table = z_table(series(values, labels), matrix)
+    columns = [float(table[name].iloc[0]) if single else table[name] for name in table]
+    return DeltaResult(columns[0], columns[1], columns[2], columns[3], frame(matrix, labels))

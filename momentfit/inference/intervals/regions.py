@@ -1,0 +1,139 @@
+"""Wald intervals and regions."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from momentfit.errors import SpecificationError
+from momentfit.estimators.fit import Fit
+from momentfit.generics.doors import frame, series
+from momentfit.generics.inference import coef, conf_region, confint, vcov
+from momentfit.generics.private import describe
+from momentfit.generics.report import plot
+from momentfit.inference.vcov.sandwich import whole_vector
+from momentfit.numerics import linalg
+from momentfit.options import finite_vector, listing, plain, positions, real, spelling, whole
+from momentfit.types import FloatArray, Theta, Which
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INTERVAL_TYPES = ("Wald", "invLR", "invLM", "invJ")
+
+
+@attrs.frozen(eq=False, repr=False)
+class ConfidenceRegion:
+    """A joint confidence region for two parameters.
+
+    Attributes
+    ----------
+    points
+        Its boundary, a row for each point; the last repeats the first. Where the region is
+        unbounded, a point is infinite.
+    estimate, level, type
+        The point estimate, the confidence level, and the test that was inverted.
+    """
+
+    points: pd.DataFrame
+    estimate: "pd.Series[float]"
+    level: float
+    type: str
+    _excess: Callable[[FloatArray], float]
+
+    def contains(self, point: Theta) -> bool:
+        """Whether the test accepts this point. It is evaluated, not read off the boundary."""
+        return bool(self._excess(finite_vector(point, tuple(self.estimate.index), "point")) <= 0)
+
+    def plot(self, *args: Any, **options: Any) -> "Axes":
+        """Forward to `plot`."""
+        return plot(self, *args, **options)
+
+    def __repr__(self) -> str:
+        names = " and ".join(self.estimate.index)
+        return f"<{100 * self.level:g}% {self.type} region for {names}: {len(self.points)} points>"
+
+
+def chosen(
+    fit: Fit, parm: Which | None, options: dict[str, Any]
+) -> tuple["pd.Series[float]", FloatArray]:
+    """Some estimates and their covariance. Names may be any of the whole vector."""
+    if plain(str(options.get("of", "theta"))) == "theta":
+        options = {name: value for name, value in options.items() if name != "of"}
+        asked = [name for name in np.ravel(np.array(parm, dtype=object)) if isinstance(name, str)]
+        if options.pop("full", False) or any(name not in fit.par_names for name in asked):
+            estimates, matrix = whole_vector(fit, options)
+        else:
+            estimates, matrix = coef(fit), vcov(fit, **options).to_numpy()
+    else:
+        matrix = vcov(fit, **options).to_numpy()
+        estimates = fit.lambda_  # type: ignore[attr-defined]
+    at = np.arange(len(estimates)) if parm is None else positions(parm, tuple(estimates.index))
+    return estimates.iloc[at], matrix[np.ix_(at, at)]
+
+
+def _only_wald(fit: Fit, type: str, options: dict[str, Any]) -> None:
+    if options.pop("corr", None) is not None:
+        raise SpecificationError("corr scales the critical value of an inverted test, not Wald's.")
+    if spelling("type", type, INTERVAL_TYPES) != "Wald":
+        raise SpecificationError(
+            f"type={type!r} inverts a GEL test, and this fit is {describe.raw(fit)}. Use gel_fit, "
+            "or conf_set for a set that inverts a GMM test."
+        )
+
+
+@confint.register(Fit)
+def _(
+    fit: Fit, parm: Which | None = None, *, level: float = 0.95, type: str = "Wald", **options: Any
+) -> pd.DataFrame:
+    _only_wald(fit, type, options)
+    quantile = special.ndtri((1 + real("level", level, 0, 1)) / 2)
+    estimates, matrix = chosen(fit, parm, options)
+    ends = estimates.to_numpy()[:, None] + np.outer(
+        np.sqrt(matrix.diagonal()), [-quantile, quantile]
+    )
+    return frame(ends, tuple(estimates.index), ("lower", "upper"))
+
+
+def ellipse(
+    fit: Fit, parm: Which, level: float, npoints: int, options: dict[str, Any]
+) -> tuple["pd.Series[float]", FloatArray, FloatArray]:
+    """The centre of the Wald region, the root that shapes it, and its boundary's offsets."""
+    estimates, matrix = chosen(fit, parm, options)
+    if len(estimates) != 2:
+        raise SpecificationError(f"A region is for two parameters, not {len(estimates)}.")
+    root = linalg.cholesky(matrix, 1e-14)
+    if root is None:
+        raise SpecificationError(
+            f"There is no region for {listing(estimates.index)}: their covariance is singular, as "
+            "when a restriction fixes one or ties them together."
+        )
+    root = root * np.sqrt(special.chdtri(2, 1 - real("level", level, 0, 1)))
+    angles = np.linspace(0, 2 * np.pi, whole("npoints", npoints, 3, 100_000))
+    return estimates, root, np.column_stack([np.cos(angles), np.sin(angles)]) @ root
+
+
+def _outside(centre: FloatArray, whiten: FloatArray, point: FloatArray) -> float:
+    return float(np.linalg.norm((point - centre) @ whiten)) - 1
+
+
+@conf_region.register(Fit)
+def _(
+    fit: Fit,
+    parm: Which,
+    *,
+    level: float = 0.95,
+    type: str = "Wald",
+    npoints: int = 50,
+    **options: Any,
+) -> ConfidenceRegion:
+    _only_wald(fit, type, options)
+    estimates, root, offsets = ellipse(fit, parm, level, npoints, options)
+    centre, names = np.asarray(estimates, np.float64), tuple(estimates.index)
+    points = pd.DataFrame(centre + offsets, columns=list(names))
+    excess = functools.partial(_outside, centre, linalg.invert_upper(root))
+    return ConfidenceRegion(points, series(centre, names), level, "Wald", excess)

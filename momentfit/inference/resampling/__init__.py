@@ -1,0 +1,1 @@
+"""The bootstrap, Monte Carlo experiments, and their workers."""

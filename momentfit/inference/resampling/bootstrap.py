@@ -1,0 +1,244 @@
+"""The bootstrap of any fit: check that it can be redone on drawn rows, then redo it."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from momentfit.dispatch import packaged_base
+from momentfit.errors import (
+    ConvergenceWarning,
+    DataError,
+    MissingMethodError,
+    MomentfitError,
+    SpecificationError,
+    quietly,
+    warn,
+)
+from momentfit.estimators.fit import Fit
+from momentfit.estimators.optimizers import LocalSearch, MultiStart
+from momentfit.generics.inference import spec_test, vcov
+from momentfit.generics.private import describe, reconfigure, unrestricted
+from momentfit.generics.remodel import update
+from momentfit.generics.resampling import Seed, bootstrap, miss_robust_vcov
+from momentfit.inference.resampling.parallel import (
+    MAX_REPS,
+    Failure,
+    Job,
+    in_words,
+    read_jobs,
+    read_seed,
+    repeat,
+    tally,
+)
+from momentfit.inference.resampling.result import BootstrapResult, Figures
+from momentfit.inference.resampling.schemes import Blocks, Plan, plan_for
+from momentfit.inference.results import TestSet
+from momentfit.inference.vcov.sandwich import expanded
+from momentfit.keywords import Keywords
+from momentfit.models.base import MomentModel
+from momentfit.options import listing, whole
+from momentfit.remodel.updating import as_subclass
+
+AGREEMENT = 0.01
+"""How closely a refit on all rows must repeat the fit, in standard errors."""
+
+
+@attrs.frozen(eq=False)
+class Refitter:
+    """The work of one draw."""
+
+    fit: Fit
+    plan: Plan
+    tested: bool
+    """Whether the specification statistic is wanted."""
+    start: Mapping[str, Any] = attrs.field(factory=dict)
+    """The options that make a refit start warm."""
+
+    def __call__(self, rng: np.random.Generator) -> Figures:
+        with np.errstate(all="ignore"):
+            return self.figures(self.refit(self.plan.draw(rng)))
+
+    def refit(self, model: MomentModel) -> Fit:
+        fit, options = self.fit, dict(self.start)
+        if "model_start" in options:
+            model = reconfigure.raw(model, theta0=options.pop("model_start"))
+        if "optimizer" in options:
+            with quietly() as notes:
+                found: Fit = update(fit, model=model, **options)
+            if found.converged:
+                for note in notes:
+                    warn(note)
+            else:
+                found = update(fit, model=model, theta0=options["theta0"])
+        else:
+            found = update(fit, model=model, **options)
+        if not found.converged:
+            raise Failure(f"The refit did not converge: {found.convergence.reason}.")
+        if type(found) is not type(fit) and isinstance(fit, type(found)):
+            # The fit was converted to a subclass after it was made, so its refits are too.
+            shared = attrs.fields_dict(type(found))
+            own = [f for f in attrs.fields(type(fit)) if f.init and f.name not in shared]
+            found = as_subclass(found, type(fit), {f.alias: getattr(fit, f.name) for f in own})
+        return found
+
+    def figures(self, fit: Fit) -> Figures:
+        # The whole vector, since a refit may leave other parameters free than the fit did.
+        restriction = unrestricted.raw(fit.model)[1]
+        if self.plan.scheme == "robust":
+            matrix = miss_robust_vcov.raw(fit, fit.model.vcov)
+        else:
+            matrix = np.asarray(vcov(fit), dtype=np.float64)
+        if (bad := ~(np.isfinite(matrix.diagonal()) & (matrix.diagonal() > 0))).any():
+            names = listing(fit.par_names[j] for j in np.flatnonzero(bad))
+            raise Failure(f"The standard error of {names} is zero or not finite.")
+        statistic = statistic_of(fit) if self.tested else np.nan
+        if self.tested and np.isnan(statistic):
+            raise Failure("The specification statistic is not defined.")
+        errors = np.sqrt(expanded(fit, matrix).diagonal())
+        return Figures(restriction.expand(fit.estimate), errors, statistic)
+
+
+def statistic_of(fit: Fit) -> float:
+    """The specification statistic, the first if there are several; NaN if nothing is tested."""
+    found: Any = spec_test(fit)
+    test = next(iter(found.values())) if isinstance(found, TestSet) else found
+    return float(test.statistic) if test.df > 0 else np.nan
+
+
+def _check(fit: Fit) -> None:
+    if fit.convergence.status == "evaluated":
+        raise SpecificationError("This fit is at given values, so there is no estimator to redo.")
+    if not fit.converged:
+        raise SpecificationError(
+            f"The fit did not converge ({fit.convergence.reason}), so there is no estimate to "
+            "draw around. Refit from another start first."
+        )
+    if fit.convergence.binding:
+        raise SpecificationError(
+            "A bound or a constraint binds at the estimate, where the bootstrap is not "
+            "consistent (Andrews 2000). Impose it with rest_model instead."
+        )
+
+
+def _has_test(fit: Fit) -> tuple[bool, str | None]:
+    """Whether there is a specification test and, if there should be one, why it fails."""
+    try:
+        return not np.isnan(statistic_of(fit)), None
+    except MissingMethodError:
+        return False, None
+    except MomentfitError as error:
+        return False, str(error)
+
+
+def _starts(fit: Fit) -> Iterator[dict[str, Any]]:
+    """The ways of starting a refit, the warmest first."""
+    if fit.call is not None and fit.model.k:
+        taken = Keywords.of(fit.call.estimator, "").names
+        optimizer = fit.call.options.get("optimizer")
+        if "theta0" not in taken:
+            yield {"model_start": fit.estimate}
+        else:
+            # A user's choice of method stays: the moments may need it.
+            if "optimizer" in taken and (optimizer is None or isinstance(optimizer, MultiStart)):
+                yield {"theta0": fit.estimate, "optimizer": LocalSearch()}
+            yield {"theta0": fit.estimate}
+    yield {}
+
+
+def _faithful(cold: Refitter, sample: Figures) -> tuple[Refitter, Figures]:
+    """Find the warmest refit that gives the fit back from all its rows, and its figures.
+
+    A method that reads a model's own class is not reached through a re-modelling. The draws
+    would then be those of another estimator, with nothing to show for it.
+    """
+    cause, rows = None, cold.plan.every_row()
+    room = AGREEMENT * sample.errors + 1e-9 * np.abs(sample.theta)
+    for start in _starts(cold.fit):
+        refitter = attrs.evolve(cold, start=start)
+        try:
+            again = refitter.figures(refitter.refit(rows))
+        except Exception as error:
+            cause, fault = error, f"fails: {error}"
+            continue
+        if (np.abs([again.theta - sample.theta, again.errors - sample.errors]) <= room).all():
+            return refitter, again
+        cause, fault = None, "gives other estimates or standard errors."
+    cls = type(unrestricted.raw(cold.plan.sample)[0])
+    if packaged_base(cls) is not cls:
+        fault += (
+            f" If it rests on methods written for {cls.__name__}, register subset and "
+            "shift_moments for that class, so that the draws keep it."
+        )
+    raise SpecificationError(
+        f"This fit ({describe.raw(cold.fit)}) cannot be bootstrapped, since a refit on all its "
+        f"rows {fault}"
+    ) from cause
+
+
+def _heeds_recentring(refitter: Refitter, statistic: float) -> bool:
+    """Whether the statistic vanishes on the recentred sample, as it must if J* is to mimic J."""
+    plan = refitter.plan
+    if plan.adjust is None or plan.window is not None:
+        return True
+    return statistic_of(refitter.refit(plan.finish(plan.population))) <= 0.1 * statistic + 0.05
+
+
+@bootstrap.register(Fit)
+def _(
+    fit: Fit,
+    reps: int = 999,
+    *,
+    scheme: str | None = None,
+    seed: Seed = None,
+    n_jobs: int | None = None,
+    block_length: int | None = None,
+) -> BootstrapResult:
+    reps, seed, n_jobs = whole("reps", reps, 2, MAX_REPS), read_seed(seed), read_jobs(n_jobs)
+    _check(fit)
+    with quietly(), np.errstate(all="ignore"):
+        plan = plan_for(fit, scheme, block_length)
+        tested, obstacle = _has_test(fit) if plan.imposes_moments else (False, None)
+        refitter = Refitter(fit, plan, tested)
+        try:
+            sample = refitter.figures(fit)
+        except Failure as error:
+            raise DataError(f"The fit cannot be bootstrapped. {error}") from None
+        refitter, again = _faithful(refitter, sample)
+        if tested and not np.isclose(again.statistic, sample.statistic, AGREEMENT, 1e-4):
+            obstacle = "A refit on all rows gives another statistic than the fit does."
+        elif tested and not _heeds_recentring(refitter, sample.statistic):
+            obstacle = "The test does not follow recentred moments. Use scheme='implied'."
+    if obstacle is not None:
+        warn(f"spec_pvalue is NaN. {obstacle}")
+        refitter = attrs.evolve(refitter, tested=False)
+        sample = attrs.evolve(sample, statistic=np.nan)
+
+    outcomes = repeat(Job(refitter, seed), reps, n_jobs, "bootstrap")
+    failures = tally(o.failure for o in outcomes if o.failure is not None)
+    kept = {j: o for j, o in enumerate(outcomes) if o.failure is None}
+    account = f"{reps - len(kept)} of {reps} bootstrap draws failed"
+    if len(kept) < 2:
+        raise DataError(f"{account}, which leaves nothing to go on.{in_words(failures)}")
+    if failures:
+        warn(
+            f"{account} and are left out. Such draws tend to be the extreme ones, so intervals "
+            f"may be too short and spec_pvalue too small.{in_words(failures)}",
+            ConvergenceWarning,
+        )
+    columns = zip(*(attrs.astuple(o.value) for o in kept.values()), strict=True)
+    return BootstrapResult(
+        scheme=plan.scheme,
+        block_length=plan.units.length if isinstance(plan.units, Blocks) else None,
+        seed=seed,
+        reps=reps,
+        failures=failures,
+        notes=tally(note for o in kept.values() for note in o.notes),
+        description=f"{describe.raw(fit)} ({plan.words})",
+        names=unrestricted.raw(fit.model)[1].names,
+        free=fit.par_names,
+        sample=sample,
+        refits=Figures(*map(np.array, columns)),
+        numbers=np.array(list(kept)),
+    )

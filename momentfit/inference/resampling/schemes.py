@@ -1,0 +1,305 @@
+"""How rows are drawn: singly, by cluster or in blocks, and from which population."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from momentfit.covariance.independent import groupings
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.data.sample import FrequencyWeights, Sample
+from momentfit.data.tables import Table
+from momentfit.errors import DataError, SpecificationError, quietly
+from momentfit.estimators.fit import Fit
+from momentfit.generics.gel import eval_gel, get_imp_prob
+from momentfit.generics.models import freeze_vcov
+from momentfit.generics.private import describe, reconfigure, unrestricted
+from momentfit.generics.remodel import shift_moments, subset
+from momentfit.generics.resampling import natural_scheme, recentre
+from momentfit.inference.resampling.parallel import Failure
+from momentfit.models.base import MomentModel
+from momentfit.models.defaults import mean_of, moments
+from momentfit.models.rows import NO_THETA, with_rows
+from momentfit.options import choose, listing, positions, whole
+from momentfit.remodel.row_maps import ClusterSums
+from momentfit.remodel.smoothing import SmoothedModel, Smoothing, smooth
+from momentfit.types import FloatArray, IntArray
+
+SCHEMES = {name: name for name in ("pairs", "clusters", "blocks", "implied", "robust")}
+SCHEMES |= {"cluster": "clusters", "block": "blocks"}
+
+
+@natural_scheme.register(MomentCovariance, MomentModel)
+def _(spec: MomentCovariance, model: MomentModel) -> None:
+    return None
+
+
+@natural_scheme.register((IID, MDS), MomentModel)
+def _(spec: MomentCovariance, model: MomentModel) -> str:
+    return "pairs" if model.smoothing is None else "blocks"
+
+
+@natural_scheme.register((IID, MDS), ClusterSums)
+def _(spec: MomentCovariance, model: ClusterSums) -> str:
+    return "clusters"
+
+
+@natural_scheme.register(HAC, MomentModel)
+def _(spec: HAC, model: MomentModel) -> str:
+    return "blocks"
+
+
+@natural_scheme.register(Cluster, MomentModel)
+def _(spec: Cluster, model: MomentModel) -> str:
+    if len(spec.cluster) > 1:
+        raise SpecificationError(
+            f"Rows that are {describe.raw(spec)} do not fall into independent groups that could "
+            "be drawn. Cluster by one variable, or use the fit's own standard errors."
+        )
+    return "clusters"
+
+
+@attrs.frozen(eq=False)
+class Rows:
+    """Independent rows, drawn with these probabilities or with equal ones."""
+
+    probabilities: FloatArray | None = None
+
+    def draw(self, model: MomentModel, rng: np.random.Generator) -> MomentModel:
+        weights = model.row_weights
+        if weights.counts is None:
+            return _taken(model, np.sort(rng.choice(model.n, model.n, p=self.probabilities)))
+        # A row stands for several observations, each of which is drawn on its own.
+        shares = weights.all_shares() if self.probabilities is None else self.probabilities
+        counts = rng.multinomial(weights.size, shares)
+        rows = np.flatnonzero(counts)
+        return _taken(model, rows, obs_weights=FrequencyWeights(counts[rows]))
+
+
+@attrs.frozen(eq=False)
+class Clusters:
+    """Whole clusters. Cluster c has the `sizes[c]` rows from `order[starts[c]]` on."""
+
+    spec: Cluster
+    order: IntArray
+    starts: IntArray
+    sizes: IntArray
+    probabilities: FloatArray | None
+
+    @classmethod
+    def of(cls, spec: Cluster, model: MomentModel, probabilities: FloatArray | None) -> "Clusters":
+        (grouping,) = groupings(spec, model)
+        sizes, present = np.bincount(grouping.codes), grouping.sizes > 0
+        order, starts = np.argsort(grouping.codes, kind="stable"), np.cumsum(sizes) - sizes
+        return cls(spec, order, starts[present], sizes[present], probabilities)
+
+    def draw(self, model: MomentModel, rng: np.random.Generator) -> MomentModel:
+        count = len(self.sizes)
+        drawn = np.sort(rng.choice(count, count, p=self.probabilities))
+        sizes = self.sizes[drawn]
+        # Each draw gets a label of its own, so a cluster that is drawn twice counts as two.
+        labels = np.repeat(np.arange(count), sizes)
+        rows = self.order[
+            np.arange(len(labels)) + (self.starts[drawn] - np.cumsum(sizes) + sizes)[labels]
+        ]
+        settings: dict[str, Any] = {"vcov": attrs.evolve(self.spec, cluster=labels)}
+        if model.obs_weights is not None and (values := model.row_weights.values) is not None:
+            settings["obs_weights"] = attrs.evolve(model.obs_weights, column=values[rows])
+        return _taken(model, rows, **settings)
+
+
+@attrs.frozen(eq=False)
+class Blocks:
+    """Runs of rows that wrap round the end (Politis and Romano 1992).
+
+    Every row is then equally likely in every place, so the bootstrap expectation of the mean
+    moments is exactly the sample's mean.
+    """
+
+    length: int
+
+    def draw(self, model: MomentModel, rng: np.random.Generator) -> MomentModel:
+        starts = rng.integers(model.n, size=math.ceil(model.n / self.length))
+        rows = (starts[:, None] + np.arange(self.length)).ravel()[: model.n]
+        return _taken(model, rows % model.n)
+
+
+def _taken(model: MomentModel, rows: IntArray, **settings: Any) -> MomentModel:
+    drawn: MomentModel = subset.raw(model, rows)
+    if lost := [name for name in model.mom_names if name not in drawn.mom_names]:
+        raise Failure(f"In the rows drawn, {listing(lost)} is zero or repeats other instruments.")
+    if settings:
+        # The new columns belong to the draw: they must not be looked up through the data's rows.
+        drawn = reconfigure.raw(drawn, origin=Sample(Table.empty(drawn.n)), **settings)
+    return drawn
+
+
+@recentre.register(Fit)
+def _(fit: Fit, model: MomentModel) -> Any:
+    if model is fit.model and model.q == model.k:
+        return model, None
+    return model, functools.partial(shift_moments.raw, by=mean_of(model, fit.estimate))
+
+
+@attrs.frozen(kw_only=True, eq=False)
+class Plan:
+    """A scheme, made ready for one fit."""
+
+    scheme: str
+    words: str
+    units: Rows | Clusters | Blocks
+    sample: MomentModel
+    """The fit's model, before any smoothing."""
+    population: MomentModel
+    """The model whose rows are drawn."""
+    adjust: Callable[[MomentModel], MomentModel] | None
+    window: Smoothing | None
+    imposes_moments: bool
+
+    def draw(self, rng: np.random.Generator) -> MomentModel:
+        return self.finish(self.units.draw(self.population, rng))
+
+    def finish(self, model: MomentModel) -> MomentModel:
+        """Recentre and smooth rows of the population."""
+        return self._smoothed(model if self.adjust is None else self.adjust(model))
+
+    def every_row(self) -> MomentModel:
+        """The sample itself, re-modelled as a draw is."""
+        model = _taken(self.sample, np.arange(self.sample.n))
+        if self.adjust is not None:
+            model = shift_moments.raw(model, np.zeros(model.q))
+        return self._smoothed(model)
+
+    def _smoothed(self, model: MomentModel) -> MomentModel:
+        return model if self.window is None else smooth(model, self.window)
+
+
+def plan_for(fit: Fit, scheme: str | None, block_length: int | None) -> Plan:
+    """Read the arguments, and refuse a scheme that would break the rows' dependence."""
+    natural = natural_scheme.raw(fit.model.vcov, unrestricted.raw(fit.model)[0])
+    if scheme is None and block_length is not None and natural != "clusters":
+        scheme = "blocks"
+    scheme = natural if scheme is None else choose("scheme", scheme, SCHEMES)
+    kind = _kind_of_units(fit.model, scheme, natural)
+    if block_length is not None and kind != "blocks":
+        raise SpecificationError(f"block_length is for scheme='blocks', but this draws {kind}.")
+    model, window = _unsmoothed(fit.model), fit.model.smoothing
+    centred = None if scheme == "robust" else recentre.raw(fit, model)
+    probabilities = None
+    if scheme == "implied":
+        if centred is None:
+            raise SpecificationError(
+                f"scheme='implied' imposes the moments, which {describe.raw(fit)} does not aim to "
+                "meet. Leave scheme out."
+            )
+        probabilities, centred = _implied_probabilities(fit), (model, None)
+    units: Rows | Clusters | Blocks = Rows(probabilities)
+    words = kind
+    if kind == "blocks":
+        units = Blocks(_block_length(model, fit.estimate, window, block_length))
+        words = f"circular blocks of {units.length}"
+    elif isinstance(model.vcov, Cluster):
+        units = Clusters.of(model.vcov, model, probabilities)
+    manner = {"implied": "by implied probabilities", "robust": "robust to misspecification"}
+    population, adjust = centred or (model, None)
+    return Plan(
+        scheme=scheme,
+        words=f"{words}, {manner.get(scheme, 'recentred' if centred else 'not recentred')}",
+        units=units,
+        sample=model,
+        population=population,
+        adjust=adjust,
+        window=window,
+        imposes_moments=centred is not None,
+    )
+
+
+def _kind_of_units(model: MomentModel, scheme: str | None, natural: str | None) -> str:
+    rows = "smoothed" if model.smoothing else describe.raw(model.vcov)
+    if natural is None:
+        if scheme not in ("pairs", "blocks"):
+            raise SpecificationError(
+                f"How the rows depend on each other under {rows} is not known. Say "
+                "scheme='pairs' if they are independent, or scheme='blocks' for a time series."
+            )
+        natural = scheme
+    if scheme in ("implied", "robust"):
+        if natural == "blocks":
+            why = {
+                "implied": "drawing single rows would break their serial dependence",
+                "robust": "under false moments, the joints between blocks would move the "
+                "estimator's limit",
+            }
+            raise SpecificationError(
+                f"scheme={scheme!r} needs independent rows or clusters, and the model is {rows}: "
+                f"{why[scheme]}. Use scheme='blocks'."
+            )
+        return natural
+    if scheme == "blocks" and model.row_weights.counts is not None:
+        raise SpecificationError(
+            "Blocks cannot go with frequency weights: repeated rows have no order in time."
+        )
+    if scheme == natural or (scheme, natural) == ("blocks", "pairs"):
+        return str(scheme)
+    if scheme == "clusters":
+        raise SpecificationError(
+            "scheme='clusters' needs the clusters: refit with update(fit, vcov=Cluster('firm'))."
+        )
+    raise SpecificationError(
+        f"scheme={scheme!r} would break the dependence that the model allows for. Use "
+        f"scheme={natural!r}, or refit with vcov='MDS' if the rows are independent."
+    )
+
+
+def _unsmoothed(model: MomentModel) -> MomentModel:
+    """Blocks are cut from the raw series, and each draw is smoothed as the sample was."""
+    if model.smoothing is None:
+        return model
+    whole_model = unrestricted.raw(model)[0]
+    if not isinstance(whole_model, SmoothedModel):
+        raise SpecificationError(
+            f"The series behind {describe.raw(model)} cannot be cut into blocks. "
+            "Smooth last, after taking a subset or shifting moments."
+        )
+    return whole_model.parent if whole_model is model else model.on(whole_model.parent)  # type: ignore[attr-defined]
+
+
+def _block_length(
+    model: MomentModel, theta: FloatArray, window: Smoothing | None, given: int | None
+) -> int:
+    if given is not None:
+        return whole("block_length", given, 1, max(model.n // 2, 1))
+    # Blocks of length ℓ give the mean the variance of a Bartlett kernel with bandwidth ℓ. Nothing
+    # recolours them, so the rule reads the moments without prewhitening.
+    rule = HAC(kernel="bartlett", prewhite=0)
+    length = freeze_vcov.raw(rule, reconfigure.raw(model, centered_vcov=True), theta).bw
+    if window is not None:
+        length = max(length, len(window.weights))
+    elif isinstance(bw := getattr(model.vcov, "bw", None), float):
+        length = max(length, bw)
+    return int(max(min(math.ceil(length), model.n // 4), 1))
+
+
+def _implied_probabilities(fit: Fit) -> FloatArray:
+    """The empirical likelihood probabilities, of rows or clusters, that balance g(θ̂)."""
+    model = fit.model
+    options: Mapping[str, Any] = fit.call.options if fit.call else {}
+    rows, unused = moments(model, fit.estimate), options.get("restricted_lam")
+    if unused is not None:
+        rows = np.delete(rows, positions(unused, model.mom_names, "moment"), axis=1)
+    with quietly():
+        tilted = eval_gel(with_rows(model, rows), NO_THETA)
+    if not (tilted.converged and np.isfinite(tilted.lambda_).all()):
+        raise DataError(
+            "No probabilities make the moments hold at the estimate: zero is outside their convex "
+            "hull. Leave scheme out, to recentre them."
+        )
+    probabilities = np.asarray(get_imp_prob(tilted).pt, dtype=np.float64)
+    if (counts := model.row_weights.counts) is None or isinstance(model.vcov, Cluster):
+        return probabilities
+    every = np.zeros(model.n)
+    every[counts > 0] = probabilities  # GEL leaves out rows that occur zero times.
+    return every

@@ -1,0 +1,212 @@
+"""The covariances of GEL estimates and multipliers, and GEL's first-order conditions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from momentfit.covariance.independent import smoothing_scale
+from momentfit.errors import SpecificationError
+from momentfit.estimators.gel.fits import GelFit, probabilities
+from momentfit.estimators.gel.rho import Tilted
+from momentfit.generics.doors import by_row, frame, series
+from momentfit.generics.inference import bread, estfun, fit_eta, mom_fct, vcov
+from momentfit.inference.vcov.misspecification import read_eta
+from momentfit.inference.vcov.sandwich import df_factor, finished, no_theta, solver_of
+from momentfit.models.base import MomentModel
+from momentfit.models.defaults import (
+    jacobian_of,
+    jacobian_rows,
+    moments,
+    root_mean_squares,
+    whitened_jacobian,
+)
+from momentfit.numerics import blocks, derivatives, linalg
+from momentfit.options import flag, spelling
+from momentfit.types import FloatArray
+
+
+def weights_root(fit: GelFit, factor: FloatArray) -> FloatArray:
+    """A root of S⁻¹, or with `alpha` of 2A − ASA, given the upper triangular root of S."""
+    if fit.inner.alpha is None:
+        root = np.zeros((len(fit.distinct), len(factor)))
+        root[:, fit.distinct] = linalg.invert_upper(linalg.upper(factor[:, fit.distinct])).T
+        return root
+    _, singular, vectors = np.linalg.svd(factor)
+    a = singular**2 / (singular**4 + fit.inner.alpha)
+    return np.asarray(np.sqrt(2 * a - (a * singular) ** 2)[:, None] * vectors)
+
+
+def _pieces(fit: GelFit, with_imp_prob: bool) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Roots of S and of W, and the whitened Jacobian."""
+    model, theta = fit.active, fit.estimate
+    g = moments(model, theta)
+    shares = probabilities(fit, g, pos_prob=True) if with_imp_prob else model.row_weights.shares
+    if not np.isfinite(g).all() or (shares is not None and not np.isfinite(shares).all()):
+        missing = np.full((model.q, model.q), np.nan)
+        return missing, missing, missing[:, : model.k]
+    factor = blocks.gram_root(g, shares) / (np.sqrt(len(g)) if shares is None else 1)
+    root = weights_root(fit, factor)
+    if with_imp_prob:
+        return factor, root, root @ jacobian_of(model, theta, shares)
+    return factor, root, whitened_jacobian(model, theta, root)
+
+
+def _usual(fit: GelFit, of_theta: bool, with_imp_prob: bool) -> FloatArray:
+    factor, root, jacobian = _pieces(fit, with_imp_prob)
+    solver, errors = solver_of(jacobian), root @ factor.T
+    if of_theta:
+        half = solver @ errors
+    else:
+        half = root.T @ (errors - jacobian @ (solver @ errors)) / fit.inner.k
+        half = half * (len(fit.distinct) > fit.model.k)
+    return half @ half.T * smoothing_scale(fit.model) / fit.model.row_weights.size
+
+
+def _natural_basis(fit: GelFit) -> FloatArray:
+    """Directions in (θ, λ) that each move the moments, or the v_i, by about one, and unalike.
+
+    Differences along the parameters themselves lose the digits of H⁻¹ when the data are nearly
+    collinear, as a calendar year is with the constant.
+    """
+    model, theta = fit.active, fit.estimate
+    g, shares = moments(model, theta), model.row_weights.all_shares()
+    # Rows where ρ bends sharply limit the step; rows where it is flat must still count.
+    weights = shares * np.maximum(-fit.inner.at(g, fit.nu).terms[2], 1)
+    in_lambda = linalg.invert_upper(blocks.gram_root(g, weights))
+    if not model.k:
+        return in_lambda
+    pull = blocks.gram_root(jacobian_rows(model, theta, fit.nu), weights)
+    metric = np.vstack([whitened_jacobian(model, theta, in_lambda.T), pull])
+    return np.asarray(block_diag(linalg.invert_upper(linalg.upper(metric)), in_lambda))
+
+
+def _robust(fit: GelFit) -> FloatArray:
+    """The MDS covariance of η in the just-identified model that `mom_fct` defines."""
+    if fit.convergence.binding:
+        raise SpecificationError(
+            "rob_to_miss rests on the first-order conditions, which do not hold where a bound or "
+            "a constraint binds. Impose it with rest_model instead."
+        )
+    eta, weights = np.asarray(fit_eta(fit), dtype=np.float64), fit.model.row_weights
+    rows, own = mom_fct.raw(eta, fit), _natural_basis(fit)
+    # A subclass may append parameters with equations of their own.
+    basis, size = block_diag(own, np.eye(len(eta) - len(own))), weights.size
+    rows = rows @ basis
+
+    def mean_at(point: FloatArray) -> FloatArray:
+        return weights.mean(mom_fct.raw(point, fit) @ basis)
+
+    def slope_along(direction: FloatArray) -> FloatArray:
+        for step in np.array([2e-3, 2e-5, 2e-7]) / np.sqrt(size):  # In standard errors.
+            high, low = (derivatives.attempt(mean_at, eta + s * direction) for s in (step, -step))
+            if high is not None and low is not None:
+                return np.asarray((high - low) / (2 * step))
+        return np.full(len(eta), np.nan)
+
+    slopes = [slope_along(direction) for direction in basis.T[: len(own)]]
+    if len(eta) > len(own):
+        head, tail = eta[: len(own)], eta[len(own) :]
+        spread = linalg.nonzero(root_mean_squares(rows))
+        slopes += list(derivatives.jacobian(lambda at: mean_at(np.r_[head, at]), tail, spread).T)
+    half = basis @ solver_of(np.array(slopes).T) @ blocks.gram_root(rows, weights.all_shares()).T
+    return np.asarray(half @ half.T * smoothing_scale(fit.model) / size)
+
+
+@vcov.register(GelFit)
+def _(
+    fit: GelFit,
+    theta: None = None,
+    *,
+    full: bool = False,
+    df_adj: bool = False,
+    rob_to_miss: bool = False,
+    of: str = "theta",
+    with_imp_prob: bool = False,
+) -> pd.DataFrame:
+    no_theta(theta)
+    of_theta, k = spelling("of", of, ("theta", "lambda")) == "theta", fit.model.k
+    if flag("rob_to_miss", rob_to_miss):
+        if with_imp_prob:
+            raise SpecificationError("rob_to_miss and with_imp_prob ask for different covariances.")
+        size = k + len(fit.used)
+        with np.errstate(all="ignore"):
+            whole = _robust(fit) if np.isfinite(fit.nu).all() else np.full((size, size), np.nan)
+        matrix = whole[:k, :k] if of_theta else whole[k:size, k:size]
+    else:
+        matrix = _usual(fit, of_theta, flag("with_imp_prob", with_imp_prob))
+    if of_theta:
+        return finished(fit, matrix, full, df_adj)
+    # A moment with a parameter of its own has λ = 0 in every sample. Its variance is rounding
+    # error, which would make a z statistic out of nothing.
+    most = linalg.norms(_pieces(fit, False)[1]) ** 2 / fit.model.row_weights.size
+    varies = ~(matrix.diagonal() < 1e-11 * most)
+    matrix = matrix * np.outer(varies, varies)
+    padded = np.zeros((fit.model.q, fit.model.q))
+    padded[np.ix_(fit.used, fit.used)] = matrix * (df_factor(fit.model) if df_adj else 1)
+    return frame(padded, fit.model.mom_names)
+
+
+@bread.register(GelFit)
+def _(fit: GelFit) -> pd.DataFrame:
+    solver = solver_of(_pieces(fit, False)[2])
+    return frame(solver @ solver.T, fit.par_names)
+
+
+@estfun.register(GelFit)
+def _(fit: GelFit) -> Any:
+    _, root, jacobian = _pieces(fit, False)
+    rows, counts = (
+        moments(fit.active, fit.estimate) @ (root.T @ jacobian),
+        fit.model.row_weights.counts,
+    )
+    return by_row(fit.model, rows if counts is None else rows * counts[:, None], fit.par_names)
+
+
+@fit_eta.register(GelFit)
+def _(fit: GelFit) -> "pd.Series[float]":
+    names = (*fit.par_names, *(f"lambda.{name}" for name in fit.active.mom_names))
+    return series(np.r_[fit.estimate, fit.nu / fit.inner.k], names)
+
+
+@mom_fct.register(object, GelFit)
+def _(eta: Any, fit: GelFit) -> FloatArray:
+    if not fit.inner.is_saddle_point:
+        raise SpecificationError(
+            "With alpha or lam_slv the estimate does not solve GEL's first-order conditions, "
+            "on which rob_to_miss and mom_fct rest. Use bootstrap."
+        )
+    model = fit.active
+    theta, lambda_ = np.split(read_eta(eta, model.k + model.q, "θ and λ"), [model.k])
+    g, nu = moments(model, theta), fit.inner.k * lambda_
+    pull = jacobian_rows(model, theta, nu)
+    if isinstance(fit.rho, Tilted):
+        return _tilted_conditions(fit.rho, model, theta, g, nu, pull)
+    return np.hstack([pull, g]) * -fit.inner.at(g, nu).terms[1][:, None]
+
+
+def _tilted_conditions(
+    rho: Tilted,
+    model: MomentModel,
+    theta: FloatArray,
+    g: FloatArray,
+    nu: FloatArray,
+    pull: FloatArray,
+) -> FloatArray:
+    """The Lagrangian's gradient in (θ, μ), less what estimating (μ, τ, ξ) contributes to it."""
+    shares, v, q = model.row_weights.all_shares(), g @ nu, model.q
+    mu, tau, xi, slope = rho.multipliers(g, v, shares)
+    tilt, f_v = np.exp(v), rho.slope(v, tau)
+    f_v_tau, tilted = -rho.power * f_v / tau, shares * tilt
+    own = pull * slope[:, None] + jacobian_rows(model, theta, mu, tilt)
+    # The correction is the same in any basis of the moments, and an orthonormal one keeps digits.
+    whiten = linalg.invert_upper(blocks.gram_root(g, tilted))
+    unit = g @ whiten
+    rest = np.column_stack([unit * slope[:, None], -f_v / tau - xi, tilt - tau])
+    in_mu = (pull.T * tilted) @ unit + jacobian_of(model, theta, tilted).T @ whiten
+    cross = np.column_stack([in_mu, (shares * f_v_tau) @ pull, tilted @ pull])
+    square = np.zeros((q + 2, q + 2))
+    square[:q] = np.column_stack([np.eye(q), (shares * f_v_tau) @ unit, tilted @ unit])
+    square[q:, q:] = np.array([[(1 + rho.power) * (shares @ f_v) / tau**2, -1], [-1, 0]])
+    return np.hstack([own - rest @ (cross @ linalg.pseudo_inverse(square)).T, g * tilt[:, None]])

@@ -1,0 +1,139 @@
+"""The covariance of GMM estimates."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.specs import IID, MDS, Cluster, MomentCovariance, covariance_spec
+from momentfit.covariance.weights import MomentWeights, factor_of, root_of
+from momentfit.errors import SpecificationError
+from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.generics.doors import by_row, frame
+from momentfit.generics.inference import bread, estfun, meat_gmm, vcov
+from momentfit.generics.models import linear_form
+from momentfit.generics.private import describe, iid_factor, reconfigure
+from momentfit.inference.vcov.misspecification import robust_vcov
+from momentfit.inference.vcov.sandwich import finished, influence, no_theta, sandwich_of, solver_of
+from momentfit.models.base import MomentModel
+from momentfit.models.defaults import mean_of, moments, whitened_jacobian
+from momentfit.options import flag
+from momentfit.types import FloatArray
+
+
+def rows_uncorrelated(model: MomentModel, theta: FloatArray) -> bool:
+    """Whether the model's covariance is MDS, or is IID where that means MDS."""
+    plain = isinstance(model.vcov, IID) and iid_factor.raw(model, theta) is None
+    return plain or isinstance(model.vcov, MDS)
+
+
+def _bread(fit: GmmFit, weights: MomentWeights) -> FloatArray:
+    half = solver_of(whitened_jacobian(fit.model, fit.estimate, root_of(weights, fit.model)))
+    return half @ half.T
+
+
+def _sandwich(fit: GmmFit, model: MomentModel) -> FloatArray:
+    root = None if model.q == model.k else root_of(fit.weights, model)
+    factor = fit.factor if model is fit.model else factor_of(model, fit.estimate)
+    return sandwich_of(model, factor, influence(model, fit.estimate, root))
+
+
+@vcov.register(GmmFit)
+def _(
+    fit: GmmFit,
+    theta: None = None,
+    *,
+    full: bool = False,
+    df_adj: bool = False,
+    rob_to_miss: bool = False,
+    sandwich: bool | None = None,
+    bread_only: bool = False,
+    model_vcov: str | MomentCovariance | None = None,
+    windmeijer: bool = False,
+) -> pd.DataFrame:
+    no_theta(theta)
+    model, n = fit.model, fit.model.row_weights.size
+    if model_vcov is not None and (spec := covariance_spec(model_vcov)) != model.vcov:
+        model = reconfigure.raw(model, vcov=spec)
+    asked = {
+        "rob_to_miss": flag("rob_to_miss", rob_to_miss),
+        "windmeijer": flag("windmeijer", windmeijer),
+        "bread_only": flag("bread_only", bread_only),
+        "sandwich": sandwich is not None and flag("sandwich", sandwich),
+        "model_vcov": model is not fit.model,
+    }
+    chosen = [name for name, value in asked.items() if value]
+    if len(chosen) > 1 and chosen != ["sandwich", "model_vcov"]:
+        raise SpecificationError(
+            f"{' and '.join(chosen)} ask for different covariances. Choose one."
+        )
+    if not model.k:
+        matrix: FloatArray = np.empty((0, 0))
+    elif rob_to_miss:
+        matrix = robust_vcov(fit)[: model.k, : model.k]
+    elif windmeijer:
+        matrix = windmeijer_vcov(fit)
+    elif bread_only:
+        matrix = _bread(fit, fit.weights) / n
+    elif chosen or model.q == model.k or (sandwich is None and not fit.efficient):
+        matrix = _sandwich(fit, model)
+    else:
+        matrix = _bread(fit, fit.optimal_weights()) / n
+    return finished(fit, matrix, full, df_adj)
+
+
+def windmeijer_vcov(fit: GmmFit) -> FloatArray:
+    """V₂ + DV₂ + V₂D′ + DV₁D′, where D is how the estimate moves with the first step's."""
+    model, first = fit.model, fit.first_step
+    quadratic = isinstance(model.vcov, Cluster) or rows_uncorrelated(model, fit.estimate)
+    if not (
+        fit.type == "twostep" and quadratic and linear_form.raw(model) and first and first.weights
+    ):
+        raise SpecificationError(
+            "windmeijer=True needs a two-step fit of linear moments under MDS or Cluster, from "
+            f"identity or 2SLS weights. This is {describe.raw(fit)} of {describe.raw(model)} under "
+            f"{describe.raw(model.vcov)}; rob_to_miss=True covers more cases."
+        )
+    if model.q == model.k:
+        return _sandwich(fit, model)
+    n, root = model.row_weights.size, root_of(fit.weights, model)
+    second = _bread(fit, fit.weights) / n
+    at_first = attrs.evolve(fit, theta=first.theta, weights=first.weights)
+    pull, slopes = root.T @ (root @ mean_of(model, fit.estimate)), []
+    for step in np.diag(np.sqrt(n * second.diagonal())):
+        # S is a quadratic in θ, so a central difference of any length is exact.
+        change = covariance_of(model, first.theta + step) - covariance_of(model, first.theta - step)
+        slopes.append(change @ pull / (2 * step.sum()))
+    d = influence(model, fit.estimate, root) @ np.column_stack(slopes)
+    return second + d @ second + second @ d.T + d @ _sandwich(at_first, model) @ d.T
+
+
+@bread.register(GmmFit)
+def _(fit: GmmFit) -> pd.DataFrame:
+    return frame(_bread(fit, fit.weights), fit.par_names)
+
+
+def _weighted_jacobian(fit: GmmFit) -> FloatArray:
+    """WG."""
+    root = root_of(fit.weights, fit.model)
+    return root.T @ whitened_jacobian(fit.model, fit.estimate, root)
+
+
+@meat_gmm.register(GmmFit)
+def _(fit: GmmFit, robust: bool = False) -> pd.DataFrame:
+    if flag("robust", robust):
+        return frame(fit.factor.around(_weighted_jacobian(fit).T), fit.par_names)
+    half = whitened_jacobian(fit.model, fit.estimate, root_of(fit.optimal_weights(), fit.model))
+    return frame(half.T @ half, fit.par_names)
+
+
+@estfun.register(GmmFit)
+def _(fit: GmmFit) -> Any:
+    rows, weights = (
+        moments(fit.model, fit.estimate) @ _weighted_jacobian(fit),
+        fit.model.row_weights,
+    )
+    scaled = rows if weights.values is None else rows * weights.values[:, None]
+    return by_row(fit.model, scaled, fit.par_names)

@@ -1,0 +1,201 @@
+"""Standard errors that hold under misspecification: a fit's own conditions as a model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from momentfit.covariance.independent import smoothing_scale
+from momentfit.covariance.specs import IID, MDS
+from momentfit.covariance.weights import MomentWeights, instrument_weights, optimal_weights, root_of
+from momentfit.errors import SpecificationError
+from momentfit.estimators.fit import Fit
+from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.generics.doors import series
+from momentfit.generics.estimators import eval_gmm
+from momentfit.generics.inference import fit_eta, mom_fct, vcov
+from momentfit.generics.private import (
+    describe,
+    iid_factor,
+    instrument_columns,
+    one_variance,
+    reconfigure,
+)
+from momentfit.generics.remodel import select_moments
+from momentfit.models.base import MomentModel, inherited
+from momentfit.models.defaults import jacobian_rows, mean_of, moments
+from momentfit.models.function import FunctionModel
+from momentfit.numerics import linalg
+from momentfit.options import floats
+from momentfit.remodel.row_maps import absorb_weights
+from momentfit.types import FloatArray
+
+
+def robust_vcov(fit: Fit) -> FloatArray:
+    """The MDS covariance of η in the just-identified model that `mom_fct` defines."""
+    if fit.convergence.binding:
+        raise SpecificationError(
+            "rob_to_miss rests on the first-order conditions, which do not hold where a bound or "
+            "a constraint binds. Impose it with rest_model instead."
+        )
+    eta, rows = fit_eta(fit), absorb_weights(fit.model)
+    fields = inherited(rows, par_names=eta.index, mom_names=eta.index, theta0=None, vcov=MDS())
+    conditions = FunctionModel(g=mom_fct.raw, x=fit, **fields)
+    return vcov(eval_gmm(conditions, eta)).to_numpy()
+
+
+def read_eta(eta: Any, size: int, parts: str) -> FloatArray:
+    """Check the length of η."""
+    values = floats("eta", eta).ravel()
+    if values.size != size:
+        raise SpecificationError(
+            f"eta needs {size} values for this fit ({parts}), not {values.size}. "
+            "fit_eta(fit) gives them at the estimate."
+        )
+    return values
+
+
+Spread = Callable[[FloatArray], FloatArray]
+"""From λ to the rows Ξ_i λ, where the mean of the Ξ_i is W⁻¹."""
+
+
+@attrs.frozen(eq=False)
+class _Conditions:
+    """A GMM fit's first-order conditions (Hall and Inoue 2003; Hwang, Kang and Lee 2022)."""
+
+    fit: GmmFit
+    kind: str
+    model: MomentModel
+    """The fit's model on the moments in use."""
+    rows: MomentModel
+    """The same, with sampling weights multiplied in."""
+
+    @classmethod
+    def of(cls, fit: GmmFit) -> "_Conditions":
+        model, kind = fit.model, {"eval": "onestep"}.get(fit.type, fit.type)
+        if one_variance.raw(model.vcov, model) and kind in ("twostep", "iter"):
+            kind = "tsls"
+        homoskedastic = isinstance(model.vcov, IID) and iid_factor.raw(model, fit.estimate)
+        if (
+            not isinstance(model.vcov, (IID, MDS))
+            or (homoskedastic and kind not in ("onestep", "tsls"))
+            or kind not in ("onestep", "tsls", "twostep", "iter", "cue")
+            or (kind == "twostep" and not (fit.first_step and fit.first_step.weights))
+        ):
+            raise SpecificationError(
+                f"rob_to_miss and mom_fct do not cover {describe.raw(fit)} under "
+                f"{describe.raw(model.vcov)}. They need vcov='MDS' and one-step, two-step (not "
+                "from 'EbyE'), iterated or continuously updated GMM; or 2SLS under IID. For "
+                "clusters or time series use gel_fit; for clusters also bootstrap(scheme='robust')."
+            )
+        if model.q > model.k and not (used := root_of(fit.weights, model).any(axis=0)).all():
+            model = select_moments(model, np.flatnonzero(used))
+        return cls(fit, kind, model, absorb_weights(model))
+
+    def root(self, weights: MomentWeights) -> FloatArray:
+        """A root of the weights that the moments in use bear, those set aside being their sums."""
+        whole = self.fit.model
+        root, at = root_of(weights, whole), [whole.mom_names.index(n) for n in self.model.mom_names]
+        if not np.delete(root, at, axis=1).any():
+            return root[:, at]
+        rows = moments(whole, self.fit.estimate)
+        return root @ (linalg.pseudo_inverse(rows[:, at]) @ rows).T
+
+    def fixed(self, weights: MomentWeights, two_sls: bool) -> tuple[FloatArray, Spread]:
+        """A root of the W of a step that estimates no S, and its Ξ_i."""
+        if not two_sls:
+            root = linalg.upper(self.root(weights))
+            inverse = linalg.invert_upper(root)
+            return root, lambda lambda_: inverse @ (lambda_ @ inverse)
+        found = instrument_columns.raw(self.model)
+        if found is None:
+            raise SpecificationError("rob_to_miss after 2SLS weights needs unsmoothed moments.")
+        (z, equations), scale = found, self.model.row_weights.scale
+        members = np.equal.outer(equations, np.unique(equations))
+        weighted = z if scale is None else z * scale[:, None]
+        root = instrument_weights(self.model).root
+        return root, lambda lambda_: weighted * (z @ (members * lambda_[:, None]) @ members.T)
+
+    def own(self) -> tuple[FloatArray, Spread]:
+        two_sls = self.kind == "tsls"
+        return self.fixed(MomentWeights() if two_sls else self.fit.weights, two_sls)
+
+    def first(self) -> tuple[FloatArray, Spread]:
+        assert self.fit.first_step is not None and self.fit.first_step.weights is not None
+        weights = self.fit.first_step.weights
+        return self.fixed(weights, getattr(weights, "kind", None) == "2SLS")
+
+    def eta(self) -> "pd.Series[float]":
+        model, theta = self.model, self.fit.estimate
+
+        def multipliers(root: Callable[[], FloatArray], at: FloatArray) -> FloatArray:
+            if model.q == model.k:
+                return np.zeros(model.q)
+            half = root()
+            return half.T @ (half @ mean_of(model, at))
+
+        def uncentred() -> FloatArray:
+            plain = reconfigure.raw(model, centered_vcov=False)
+            return optimal_weights(plain, theta).root * float(np.sqrt(smoothing_scale(model)))
+
+        roots = {
+            "iter": uncentred,
+            "cue": uncentred,
+            "twostep": lambda: self.root(self.fit.weights),
+        }
+        blocks = {
+            "": theta,
+            "lambda.": multipliers(roots.get(self.kind, lambda: self.own()[0]), theta),
+        }
+        if self.kind == "twostep":
+            assert self.fit.first_step is not None
+            first = self.fit.first_step.theta
+            blocks |= {
+                "first.": first,
+                "first.lambda.": multipliers(lambda: self.first()[0], first),
+            }
+            if model.centered_vcov:
+                blocks["first.mean."] = mean_of(model, first)
+        names = [
+            prefix + name
+            for prefix in blocks
+            for name in (model.par_names if prefix in ("", "first.") else model.mom_names)
+        ]
+        return series(np.concatenate(list(blocks.values())), tuple(names))
+
+    def evaluate(self, eta: Any) -> FloatArray:
+        model, (k, q) = self.rows, (self.model.k, self.model.q)
+        extra = (k + q + q * model.centered_vcov) * (self.kind == "twostep")
+        eta = read_eta(eta, k + q + extra, "θ and λ" + ", then the first step's" * bool(extra))
+        theta, lambda_, first, first_lambda, centre = np.split(eta, np.cumsum([k, q, k, q]))
+        g, pull = moments(model, theta), jacobian_rows(model, theta, lambda_)
+        if self.kind == "cue":
+            return np.asarray(np.hstack([pull, g]) * (1 - g @ lambda_)[:, None])
+        if self.kind == "iter":
+            return np.hstack([pull, g - g * (g @ lambda_)[:, None]])
+        if self.kind != "twostep":
+            return np.hstack([pull, g - self.own()[1](lambda_)])
+        before = moments(model, first)
+        u = before - centre if centre.size else before
+        blocks = [pull, g - u * (smoothing_scale(model) * (u @ lambda_))[:, None]]
+        blocks += [
+            jacobian_rows(model, first, first_lambda),
+            before - self.first()[1](first_lambda),
+        ]
+        return np.hstack([*blocks, u] if centre.size else blocks)
+
+
+def _conditions(fit: GmmFit) -> _Conditions:
+    return fit.memo.get(_Conditions, lambda: _Conditions.of(fit))
+
+
+@fit_eta.register(GmmFit)
+def _(fit: GmmFit) -> "pd.Series[float]":
+    return _conditions(fit).eta()
+
+
+@mom_fct.register(object, GmmFit)
+def _(eta: Any, fit: GmmFit) -> FloatArray:
+    return _conditions(fit).evaluate(eta)

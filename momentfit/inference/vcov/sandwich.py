@@ -1,0 +1,95 @@
+"""The pieces from which every fit's covariance is made."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentfit.errors import SpecificationError, warn
+from momentfit.estimators.fit import Fit
+from momentfit.generics.doors import frame
+from momentfit.generics.inference import coef, vcov
+from momentfit.generics.models import linear_form
+from momentfit.generics.private import describe, unrestricted
+from momentfit.models.base import MomentModel
+from momentfit.models.defaults import whitened_jacobian
+from momentfit.numerics import factors, linalg
+from momentfit.numerics.factors import Factor
+from momentfit.options import flag
+from momentfit.types import FloatArray
+
+
+def solver_of(jacobian: FloatArray) -> FloatArray:
+    """(J′J)⁻¹J′ for a whitened Jacobian; NaN, with a warning, if it lacks full rank."""
+    if len(jacobian) >= jacobian.shape[1] and np.isfinite(jacobian).all():
+        with np.errstate(all="ignore"):
+            inverse = linalg.pseudo_inverse(jacobian)
+            # How much each entry's rounding error is magnified, whatever the units.
+            growth = (np.abs(inverse) * np.abs(jacobian).T).sum(axis=1)
+        if (growth < 1e13).all():
+            return inverse
+    warn("The Jacobian lacks full rank at the estimate, so there are no standard errors.")
+    return np.full(jacobian.shape[::-1], np.nan)
+
+
+def influence(model: MomentModel, theta: FloatArray, root: FloatArray | None) -> FloatArray:
+    """(G′WG)⁻¹G′W, by which an error in ḡ moves the estimate. With q = k, W may be left out."""
+    if root is None:
+        form = linear_form.raw(model)
+        root = np.eye(model.q) if form is None else linalg.pseudo_inverse(form.basis)
+    return solver_of(whitened_jacobian(model, theta, root)) @ root
+
+
+def sandwich_of(model: MomentModel, factor: Factor, outer: FloatArray) -> FloatArray:
+    """outer S outer′/n. An S that is not positive definite is repaired only where it shows."""
+    matrix = factor.around(outer)
+    if (
+        factor.signs is not None
+        and np.isfinite(matrix).all()
+        and not factors.is_semidefinite(matrix)
+    ):
+        warn(
+            f"The moments' covariance ({describe.raw(model.vcov)}) is not positive definite. "
+            "Its negative eigenvalues were made positive."
+        )
+        matrix = factor.around(outer, signed=False)
+    return matrix / model.row_weights.size
+
+
+def df_factor(model: MomentModel) -> float:
+    """n/(n − k)."""
+    n = model.row_weights.size
+    if n <= model.k:
+        raise SpecificationError(f"df_adj needs more rows than parameters, not {n} for {model.k}.")
+    return n / (n - model.k)
+
+
+def expanded(fit: Fit, matrix: FloatArray) -> FloatArray:
+    """HVH′: the covariance of the whole vector, given that of the free parameters."""
+    slopes = unrestricted.raw(fit.model)[1].jacobian(fit.estimate)
+    whole: FloatArray = slopes @ matrix @ slopes.T
+    np.fill_diagonal(whole, np.maximum(whole.diagonal(), 0))
+    return whole
+
+
+def finished(fit: Fit, matrix: FloatArray, full: bool, df_adj: bool) -> pd.DataFrame:
+    """Apply the options `full` and `df_adj`, and label."""
+    matrix = (matrix + matrix.T) / 2 * (df_factor(fit.model) if flag("df_adj", df_adj) else 1)
+    if not flag("full", full):
+        return frame(matrix, fit.par_names)
+    return frame(expanded(fit, matrix), unrestricted.raw(fit.model)[1].names)
+
+
+def no_theta(theta: object) -> None:
+    """Refuse a `theta` beside a fit."""
+    if theta is not None:
+        raise SpecificationError("vcov(fit) takes only keywords. For S(θ), pass fit.model and θ.")
+
+
+def whole_vector(fit: Fit, options: dict[str, Any]) -> tuple["pd.Series[float]", FloatArray]:
+    """The whole vector and its covariance, for any fit that has a method of `vcov`."""
+    options = {name: value for name, value in options.items() if name != "full"}
+    matrix = vcov(fit, **options)
+    if tuple(matrix.index) != fit.par_names or str(options.get("of", "theta")).lower() != "theta":
+        raise SpecificationError("This needs the covariance of the parameters themselves.")
+    return coef(fit, full=True), expanded(fit, matrix.to_numpy())

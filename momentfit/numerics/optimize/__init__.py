@@ -1,0 +1,1 @@
+"""Searches for a minimum or a crossing, and the checks of what they find."""

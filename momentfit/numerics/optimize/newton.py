@@ -1,0 +1,334 @@
+"""The last stage of every search: Newton steps to a point that is verified to be a minimum."""
+
+import enum
+
+import attrs
+import numpy as np
+from scipy.linalg import null_space
+
+from momentfit.numerics import linalg
+from momentfit.numerics.derivatives import attempt
+from momentfit.numerics.optimize.criterion import Criterion, LeastSquares, Local
+from momentfit.numerics.optimize.region import Region, least_distance
+from momentfit.types import FloatArray
+
+TARGET = 1e-8
+"""Stop when the next step is this small, in standard errors."""
+
+ACCEPTED = 1e-5
+"""Where rounding stops the steps early, accept a next step of up to this size."""
+
+FULL_RANK = 1e-9
+"""The least singular value of the scaled Jacobian that numerical derivatives can tell from 0."""
+
+_MAX_STEPS = 80
+_MOST_PROBED = 30
+
+
+class Verdict(enum.Enum):
+    MINIMUM = enum.auto()
+    UNDEFINED = enum.auto()
+    INFEASIBLE = enum.auto()
+    SINGULAR = enum.auto()
+    STALLED = enum.auto()
+
+
+@attrs.frozen(eq=False)
+class Candidate:
+    """Where one descent ended, and what the check found there."""
+
+    theta: FloatArray
+    value: float
+    verdict: Verdict
+    residual: float = np.nan
+    steps: int = 0
+    binding: bool = False
+    metric: FloatArray | None = None
+    warped: bool = False
+    """Whether the criterion is far from a parabola, as under weak identification."""
+
+    @property
+    def verified(self) -> bool:
+        return self.verdict is Verdict.MINIMUM
+
+
+@attrs.frozen(eq=False)
+class _Point:
+    """A point seen in coordinates u, θ + basis @ u, in which the Gauss-Newton Hessian is I."""
+
+    theta: FloatArray
+    local: Local
+    basis: FloatArray
+    span: FloatArray
+    slope: FloatArray
+    normals: FloatArray
+    slack: FloatArray
+    multipliers: FloatArray
+    distance: float
+
+
+def descend(
+    criterion: Criterion, theta: FloatArray, region: Region, probe: bool, rival: float = np.inf
+) -> Candidate:
+    """Walk downhill from θ until the first-order conditions hold, and say whether they do.
+
+    The test is the size of one more Gauss-Newton step, kept within the region. With `probe`,
+    the curvature is measured too, and a saddle point is left. A slow walk that is still above
+    the value `rival` is given up.
+    """
+    walk = _Descent(criterion, region, rival)
+    feasible = region.project(theta)
+    if feasible is None:
+        return Candidate(theta, np.inf, Verdict.INFEASIBLE)
+    point = walk.survey(feasible)
+    for _ in range(4):
+        if isinstance(point, _Point):
+            point = walk.settle(point)
+        if isinstance(point, Candidate):
+            return attrs.evolve(point, steps=walk.steps)
+        if point.distance > ACCEPTED:
+            break
+        lower = walk.escape(point) if probe else None
+        if lower is None:
+            return walk.report(point, Verdict.MINIMUM)
+        point = walk.survey(lower)
+    return point if isinstance(point, Candidate) else walk.report(point, Verdict.STALLED)
+
+
+def _constrained_step(
+    curvature: FloatArray | None, slope: FloatArray, normals: FloatArray, slack: FloatArray
+) -> tuple[FloatArray, FloatArray] | None:
+    """Minimise slope'u + u'Hu/2 over normals @ u + slack ≥ 0, with H made positive definite."""
+    if curvature is None:
+        shape = np.eye(len(slope))
+    else:
+        values, vectors = np.linalg.eigh(curvature)
+        shape = vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
+    free = -shape @ (slope @ shape)
+    if not len(slack):
+        return free, slack
+    found = least_distance(normals @ shape, -np.maximum(slack, 0) - normals @ free)
+    return None if found is None else (free + shape @ found[0], found[1])
+
+
+def _residual_curvature(criterion: LeastSquares, point: _Point) -> FloatArray:
+    """The Hessian of a sum of squares, roughly, from its residuals alone."""
+    here, k = criterion.residuals(point.theta), len(point.theta)
+    # Second derivatives need no precision here, so a likeness may supply them.
+    likeness = criterion.thinned() or criterion
+    centre, slopes = likeness.residuals(point.theta), likeness.jacobian(point.theta)
+
+    def excess(direction: FloatArray) -> float:
+        """u′(H − I)u."""
+        move = point.basis @ direction
+        length = 1e-2 / float(np.linalg.norm(point.local.metric @ move))
+        there = attempt(likeness.residuals, point.theta + length * move)
+        if there is None:
+            return 0.0
+        return 2 * float(here @ (there - centre - length * slopes @ move)) / length**2
+
+    # A saddle needs an excess below −1. Three random directions all miss that about once in 1,000.
+    draws = np.random.default_rng(0).standard_normal((3, k))
+    if k > 2 and all(abs(excess(draw)) < 0.02 for draw in draws):
+        return np.eye(k)
+    axes, second = np.eye(k), np.zeros((k, k))
+    own = np.array([excess(axis) for axis in axes])
+    for i, j in zip(*np.tril_indices(k, -1), strict=True):
+        second[i, j] = second[j, i] = (excess(axes[i] + axes[j]) - own[i] - own[j]) / 2
+    return axes + second + np.diag(own)
+
+
+@attrs.define
+class _Descent:
+    criterion: Criterion
+    region: Region
+    rival: float
+    steps: int = 0
+    warped: bool = False
+
+    def report(self, point: _Point, verdict: Verdict) -> Candidate:
+        binding, local = bool((point.multipliers > 0).any()), point.local
+        return Candidate(
+            point.theta,
+            local.value,
+            verdict,
+            point.distance,
+            self.steps,
+            binding,
+            local.metric,
+            self.warped,
+        )
+
+    def survey(self, theta: FloatArray) -> _Point | Candidate:
+        """Measure how far θ is from a stationary point, or say why that cannot be told."""
+        value = self.criterion.value(theta)
+        if not np.isfinite(value):
+            return Candidate(theta, np.inf, Verdict.UNDEFINED)
+        local = self.criterion.local(theta)
+        if not all(np.isfinite(part).all() for part in (local.root, local.metric, local.gradient)):
+            return Candidate(theta, value, Verdict.STALLED)
+        singular = Candidate(theta, value, Verdict.SINGULAR, metric=local.metric)
+        if len(local.root) < len(theta) or linalg.weakest_direction(local.metric)[0] < FULL_RANK:
+            return singular
+        span, basis = linalg.orthonormalise(local.root)
+        if not np.isfinite(basis).all():
+            return singular
+        if isinstance(self.criterion, LeastSquares):
+            slope = self.criterion.residuals(theta) @ span
+        else:
+            slope = local.gradient @ basis
+        normals, slack = self.region.linearise(theta)
+        normals = normals @ basis
+        found = _constrained_step(None, slope, normals, slack)
+        if found is None:
+            return Candidate(theta, value, Verdict.INFEASIBLE)
+        distance = float(np.linalg.norm(local.metric @ (basis @ found[0])))
+        return _Point(theta, local, basis, span, slope, normals, slack, found[1], distance)
+
+    def settle(self, point: _Point) -> _Point | Candidate:
+        """Take cheap steps while they converge fast, and measure the Hessian when they do not."""
+        exact = self.criterion.exact_hessian and not self.region.constraints
+        correction: FloatArray | None = None
+        age, slow, creeping = 3, 0, 0
+        for _ in range(_MAX_STEPS):
+            losing = self.steps >= 12 and point.local.value > self.rival and point.distance > 1e-2
+            if point.distance <= TARGET or creeping >= 8 or losing:
+                break
+            if slow >= 2 and age >= 3 and not exact:
+                # Kept in θ's coordinates, so that it serves at the following points too.
+                inverse = point.span.T @ point.local.root
+                excess = self.measure(point, np.eye(len(inverse))) - self.assumed(point)
+                correction, age, slow = inverse.T @ excess @ inverse, 0, 0
+            curvature = self.assumed(point)
+            if correction is not None:
+                curvature = curvature + point.basis.T @ correction @ point.basis
+            reached = self.advance(point, curvature)
+            if isinstance(reached, Candidate):
+                return reached
+            if reached is None:
+                if exact or age == 0 or point.distance <= 30 * TARGET:
+                    break
+                slow, age = 2, 3
+                continue
+            slow = slow + 1 if reached.distance > 0.2 * point.distance else 0
+            level = reached.local.value >= point.local.value - 1e-12 * abs(point.local.value)
+            # Gains of a thousandth of what the step promised mean a walk toward infinity.
+            promised = float(point.slope @ point.slope) / 2 * (not len(point.slack))
+            level = level or point.local.value - reached.local.value < 1e-3 * promised
+            creeping = creeping + 1 if level and reached.distance > 0.9 * point.distance else 0
+            point, age = reached, age + 1
+            self.steps += 1
+        return point
+
+    def assumed(self, point: _Point) -> FloatArray:
+        hessian = point.local.hessian
+        if hessian is None or not np.isfinite(hessian).all():
+            return np.eye(len(point.theta))
+        return point.basis.T @ hessian @ point.basis
+
+    def advance(self, point: _Point, curvature: FloatArray) -> _Point | Candidate | None:
+        """One damped step; None if no step along the Newton direction is an improvement."""
+        found = _constrained_step(curvature, point.slope, point.normals, point.slack)
+        if found is None:
+            return None
+        step, value = found[0], point.local.value
+        if point.distance < 1e-3:
+            # So near, the gain is lost in the value's rounding; the gradient still shows it.
+            reached = self.survey_step(point, step)
+            if reached is not None and reached.distance < 0.9 * point.distance:
+                return reached
+            if point.distance <= ACCEPTED:
+                return None
+        for _ in range(24):
+            enough = value + 1e-4 * min(float(point.slope @ step), 0)
+            trial = self.region.project(point.theta + point.basis @ step, point.basis)
+            if trial is not None and not self.criterion.value(trial) < enough:
+                trial = self.bend(point, step, trial, enough)
+            if trial is not None:
+                return self.survey(trial)
+            step = step * 0.3
+        return None
+
+    def survey_step(self, point: _Point, step: FloatArray) -> _Point | None:
+        trial = self.region.project(point.theta + point.basis @ step, point.basis)
+        reached = None if trial is None else self.survey(trial)
+        return reached if isinstance(reached, _Point) else None
+
+    def bend(
+        self, point: _Point, step: FloatArray, trial: FloatArray, enough: float
+    ) -> FloatArray | None:
+        """Follow a curved valley: move a failed step back to the residuals that it aimed for.
+
+        Where a few residuals outweigh the rest, no straight step of useful length goes down.
+        """
+        if not isinstance(self.criterion, LeastSquares):
+            return None
+        allowed = 0.5 * float(np.linalg.norm(point.local.metric @ (point.basis @ step)))
+        for _ in range(8):
+            residuals = attempt(self.criterion.residuals, trial)
+            if residuals is None:
+                return None
+            move = point.basis @ (point.slope + step - residuals @ point.span)
+            length = float(np.linalg.norm(point.local.metric @ move))
+            moved = self.region.project(trial + move, point.basis) if length < allowed else None
+            if moved is None or self.criterion.value(moved) < enough:
+                return moved
+            trial, allowed = moved, 0.5 * length
+        return None
+
+    def measure(self, point: _Point, directions: FloatArray) -> FloatArray:
+        """The Lagrangian's Hessian on orthonormal `directions`, by differences of its gradient."""
+
+        def slope(theta: FloatArray) -> FloatArray:
+            if not np.isfinite(self.criterion.value(theta)):
+                return np.full(len(theta), np.nan)
+            pull = point.multipliers @ self.region.linearise(theta)[0]
+            return (self.criterion.local(theta).gradient - pull) @ point.basis
+
+        here = point.local.gradient @ point.basis - point.multipliers @ point.normals
+        columns = self.assumed(point) @ directions
+        for j, direction in enumerate(directions.T):
+            move = point.basis @ direction
+            size = 1e-4 / float(np.linalg.norm(point.local.metric @ move))
+            for length in (size, -size):
+                if (there := attempt(slope, point.theta + length * move)) is not None:
+                    columns[:, j] = (there - here) / length
+                    break
+        curvature = directions.T @ columns
+        return (curvature + curvature.T) / 2
+
+    def levels_off(self, point: _Point, direction: FloatArray, curvature: float) -> bool:
+        """Whether the criterion is far from Gauss-Newton's parabola, here or two errors away."""
+        if not 0.02 < abs(curvature - 1) < 0.4:
+            return abs(curvature - 1) >= 0.4
+        move = point.basis @ direction
+        length = 2 / float(np.linalg.norm(point.local.metric @ move))
+        rises = (self.criterion.value(point.theta + s * length * move) for s in (1, -1))
+        return min(rises) - point.local.value < length**2 / 4
+
+    def escape(self, point: _Point) -> FloatArray | None:
+        """A lower point along a direction of negative curvature, if there is one."""
+        held = point.normals[point.multipliers > 0]
+        directions = null_space(held) if len(held) else np.eye(len(point.theta))
+        if not directions.size or (self.criterion.has_root and not len(held)):
+            return None
+        if self.criterion.exact_hessian and not self.region.constraints:
+            curvature: FloatArray = directions.T @ self.assumed(point) @ directions
+        elif directions.shape[1] > _MOST_PROBED:
+            return None
+        elif isinstance(self.criterion, LeastSquares) and not len(held):
+            curvature = _residual_curvature(self.criterion, point)
+        else:
+            curvature = self.measure(point, directions)
+        values, vectors = np.linalg.eigh(curvature)
+        if not values[0] < -1e-3:
+            j = int(np.abs(values - 1).argmax())
+            self.warped = self.levels_off(point, directions @ vectors[:, j], float(values[j]))
+            return None
+        move = point.basis @ directions @ vectors[:, 0]
+        move /= np.linalg.norm(point.local.metric @ move)
+        for length in (1.0, -1.0, 0.1, -0.1, 0.01, -0.01):
+            trial = self.region.project(point.theta + length * move, point.basis)
+            if trial is not None and self.criterion.value(trial) < point.local.value * (1 - 1e-9):
+                return trial
+        return None

@@ -1,0 +1,221 @@
+"""The search for a global minimum: approach, verify, and start again where there is doubt."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+import attrs
+import numpy as np
+import scipy
+
+from momentfit.errors import MomentfitError
+from momentfit.numerics import linalg
+from momentfit.numerics.derivatives import attempt
+from momentfit.numerics.optimize.criterion import Criterion, LeastSquares
+from momentfit.numerics.optimize.newton import Candidate, descend
+from momentfit.numerics.optimize.region import Region
+from momentfit.types import FloatArray
+
+Approach = Callable[[Criterion, FloatArray, Region, int], tuple[FloatArray, int]]
+"""From a start and a budget of evaluations to a point near a minimum, and the steps taken."""
+
+
+@attrs.frozen
+class Plan:
+    """How hard to search."""
+
+    approach: Approach | None = None
+    """Tried before the built-in approaches."""
+    warm: bool = False
+    """The start is near the answer: take the first minimum that is verified."""
+    starts: int = 0
+    """Use this many starts, whatever the first ones find."""
+    seed: int = 0
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    """The answer, and every descent that was made."""
+
+    best: Candidate
+    tried: tuple[Candidate, ...]
+    undercut: bool = False
+    """Whether a descent that did not converge reached a lower value than the answer."""
+
+
+def search(
+    criterion: Criterion, starts: Sequence[FloatArray], region: Region, plan: Plan
+) -> Outcome:
+    """Minimise from each of `starts`, and from others if they fail or leave doubt.
+
+    Doubt is Andrews' (1997) stopping rule: at a minimum that is only local, the test of the
+    overidentifying restrictions rejects in large samples. Under weak identification it
+    need not, but then the minimum is not shaped as its standard errors suggest.
+    """
+    approaches = _approaches(criterion, region, plan)
+
+    def run(start: FloatArray, approach: Approach, rival: Candidate | None = None) -> Candidate:
+        # A search that has a minimum to beat gets less time to crawl along a valley.
+        inside = np.clip(start, region.lower, region.upper)
+        point, steps = approach(criterion, inside, region, 300 if rival is None else 50)
+        found = descend(criterion, point, region, not plan.warm, rival.value if rival else np.inf)
+        return attrs.evolve(found, steps=found.steps + steps)
+
+    def lowest_minimum() -> Candidate | None:
+        """Of minima that are equally low, such as ±σ, the one nearest the user's start."""
+        minima = [found for found in tried if found.verified]
+        if len(minima) < 2:
+            return minima[0] if minima else None
+        least = min(minima, key=lambda found: found.value)
+        roots = [found for found in minima if criterion.has_root and not found.binding]
+        tied = roots or [found for found in minima if not _below(least, found)]
+        nearest = min(tied, key=lambda found: float(np.linalg.norm(found.theta - starts[0])))
+        return next(found for found in tied if _same(nearest, found))
+
+    def settled(best: Candidate | None) -> bool:
+        if best is None:
+            return False
+        if criterion.has_root and not best.binding:
+            return True
+        return plan.warm or not (best.warped or criterion.doubtful(best.theta))
+
+    with np.errstate(all="ignore"):
+        tried = [run(start, approaches[0]) for start in starts]
+        for approach in approaches[1:]:
+            if lowest_minimum() is None:
+                tried.append(run(starts[0], approach))
+        own = best = lowest_minimum()
+        done = settled(best)
+        count = plan.starts - len(starts) if plan.starts else 0 if done else criterion.restarts
+        others = _other_starts(criterion, starts[0], own or tried[0], region, plan.seed)
+        for j in range(count):
+            approach = approaches[0 if own or j % 2 else -1]
+            tried.append(run(next(others), approach, None if plan.starts else best))
+            if (lowest := lowest_minimum()) is not best:
+                best, done = lowest, settled(lowest)
+                if done and not plan.starts and (criterion.has_root or plan.warm):
+                    break
+    lowest = min(tried, key=lambda found: found.value)
+    undercut = best is not None and not criterion.has_root and _below(lowest, best)
+    if best is None or (undercut and own is None and not done):
+        return Outcome(lowest, tuple(tried))
+    return Outcome(best, tuple(tried), undercut)
+
+
+def distinct(tried: Sequence[Candidate]) -> list[tuple[Candidate, int]]:
+    """The distinct verified minima, lowest first, each with the number of starts that found it."""
+    minima: list[tuple[Candidate, int]] = []
+    for found in sorted((c for c in tried if c.verified), key=lambda c: c.value):
+        for j, (known, count) in enumerate(minima):
+            if _same(known, found):
+                minima[j] = known, count + 1
+                break
+        else:
+            minima.append((found, 1))
+    return minima
+
+
+def _below(one: Candidate, other: Candidate) -> bool:
+    return one.value < other.value * (1 - 1e-7)
+
+
+def _same(one: Candidate, other: Candidate) -> bool:
+    assert one.metric is not None
+    return bool(np.linalg.norm(one.metric @ (other.theta - one.theta)) < 1e-2)
+
+
+def _other_starts(
+    criterion: Criterion, start: FloatArray, reached: Candidate, region: Region, seed: int
+) -> Iterator[FloatArray]:
+    """A nudge off a saddle, shrunken starts off a plateau, then seeded draws at several scales."""
+    rng = np.random.default_rng(seed)
+    size = np.maximum(np.abs(start), 1)
+    shapes = [(start, np.diag(size)), (0 * start, np.diag(size))]
+    if reached.verified:
+        assert reached.metric is not None
+        # Along the ridges of the minimum, in its standard errors; then each parameter alone.
+        centre, errors = reached.theta, linalg.orthonormalise(reached.metric)[1]
+        natural = np.diag(np.maximum(3 * linalg.norms(errors.T), np.abs(centre)))
+        shapes = [(centre, 3 * errors), (centre, natural), (centre, 15 * errors), *shapes]
+        yield -centre
+    else:
+        natural = np.diag(linalg.nonzero(np.abs(start)))
+        shapes = [(start, natural), shapes[0], (start, 4 * natural), shapes[1]]
+        yield from (start + 0.1 * size, 0.5 * start + 0.01 * (start == 0), 0.1 * start)
+        yield 2 * start - reached.theta  # A ratio goes on falling on the far side of infinity.
+
+    def draw(around: FloatArray, shape: FloatArray) -> FloatArray:
+        point = around + shape @ rng.standard_normal(len(start))
+        # Clipping would pile the draws up on the bounds, where models often degenerate.
+        edge = np.clip(point, region.lower, region.upper)
+        room = np.minimum(linalg.norms(shape.T), region.upper - region.lower)
+        return edge + rng.uniform(size=len(start)) * np.sign(edge - point) * room
+
+    for around, shape in itertools.cycle(shapes):
+        # A value costs far less than a descent, so each start is the best of a few draws.
+        yield min((draw(around, shape) for _ in range(criterion.draws)), key=criterion.value)
+
+
+def _approaches(criterion: Criterion, region: Region, plan: Plan) -> list[Approach]:
+    approaches: list[Approach] = []
+    if isinstance(criterion, LeastSquares):
+        # With as many equations as unknowns the weights do not move the root, so even them out.
+        approaches = (
+            [_balanced, _trust_region] if criterion.has_root else [_trust_region, _balanced]
+        )
+        approaches.append(functools.partial(_trust_region, by_jacobian=False))
+    if plan.warm or region.constraints or not approaches:
+        approaches.insert(0, lambda criterion, start, region, budget: (start, 0))
+    return approaches if plan.approach is None else [plan.approach, *approaches]
+
+
+def _balanced(
+    criterion: Criterion, start: FloatArray, region: Region, budget: int
+) -> tuple[FloatArray, int]:
+    assert isinstance(criterion, LeastSquares)
+    if not np.isfinite(criterion.value(start)):
+        return start, 0
+    return _trust_region(criterion.balanced(start), start, region, budget)
+
+
+def _trust_region(
+    criterion: Criterion,
+    start: FloatArray,
+    region: Region,
+    budget: int,
+    by_jacobian: bool = True,
+    ftol: float = 1e-8,
+) -> tuple[FloatArray, int]:
+    """SciPy's trust-region Gauss-Newton method. Its own opinion of the result is not used."""
+    assert isinstance(criterion, LeastSquares)
+    if (thin := criterion.thinned()) is not None and thin.is_far(start):
+        nearer = _trust_region(thin, start, region, min(budget, 30), by_jacobian, 1e-2)[0]
+        start = min((start, nearer), key=criterion.value)
+    first = attempt(criterion.residuals, start)
+    if first is None or not 0 < (size := float(np.linalg.norm(first))) < np.inf:
+        return start, 0
+
+    def residuals(theta: FloatArray) -> FloatArray:
+        found = attempt(criterion.residuals, theta)
+        return np.full(len(first), np.inf) if found is None else found / size
+
+    def jacobian(theta: FloatArray) -> FloatArray:
+        return np.nan_to_num(criterion.jacobian(theta) / size, nan=0, posinf=0, neginf=0)
+
+    try:
+        result = scipy.optimize.least_squares(
+            residuals,
+            start,
+            jacobian,
+            bounds=(region.lower, region.upper),
+            x_scale="jac" if by_jacobian else 1.0,
+            ftol=ftol,
+            xtol=1e-9,
+            gtol=None,
+            max_nfev=budget,
+        )
+    except MomentfitError:
+        raise
+    except ValueError:  # It overflowed, or moved the start off a bound and out of the domain.
+        return start, 0
+    return result.x, int(result.njev or 0)

@@ -1,1 +1,0 @@
-"""From the user's text and frames to arrays: formulas, expressions and tables."""
