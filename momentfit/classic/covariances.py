@@ -36,7 +36,7 @@ def _errors(model: MomentModel, theta: FloatArray) -> FloatArray | None:
 
 
 @moment_vcov.register(CentredIID, MomentModel)
-def _(spec: CentredIID, model: MomentModel, theta: FloatArray) -> Any:
+def _centred_iid_moment_vcov(spec: CentredIID, model: MomentModel, theta: FloatArray) -> Any:
     about_zero, errors = moment_vcov.raw(IID(), model, theta), _errors(model, theta)
     if errors is None or not errors.any():
         return about_zero
@@ -45,7 +45,7 @@ def _(spec: CentredIID, model: MomentModel, theta: FloatArray) -> Any:
 
 
 @moment_vcov.register(CondHom, MomentModel)
-def _(spec: CondHom, model: MomentModel, theta: FloatArray) -> Any:
+def _cond_hom_moment_vcov(spec: CondHom, model: MomentModel, theta: FloatArray) -> Any:
     system, errors = source_of(model), _errors(model, theta)
     if errors is None or not isinstance(system, SystemModel):
         return moment_vcov.raw(CentredIID(), model, theta)
@@ -69,12 +69,12 @@ class MovingHAC(HAC):
 
 
 @freeze_vcov.register(MovingHAC, MomentModel)
-def _(spec: MovingHAC, model: MomentModel, theta: FloatArray) -> MovingHAC:
+def _moving_hac_frozen(spec: MovingHAC, model: MomentModel, theta: FloatArray) -> MovingHAC:
     return spec
 
 
 @moment_vcov.register(MovingHAC, MomentModel)
-def _(spec: MovingHAC, model: MomentModel, theta: FloatArray) -> Any:
+def _moving_hac_moment_vcov(spec: MovingHAC, model: MomentModel, theta: FloatArray) -> Any:
     return moment_vcov.raw(HAC(**attrs.asdict(spec)), model, theta)
 
 

@@ -73,12 +73,14 @@ class _PlainJacobian(MomentModel):
 
 
 @eval_moment.register(_PlainJacobian)
-def _(model: _PlainJacobian, theta: FloatArray) -> Any:
+def _plain_jacobian_moments(model: _PlainJacobian, theta: FloatArray) -> Any:
     return eval_moment.raw(model.of, theta)
 
 
 @eval_d_moment.register(_PlainJacobian)
-def _(model: _PlainJacobian, theta: FloatArray, imp_prob: FloatArray | None = None) -> Any:
+def _unweighted_jacobian(
+    model: _PlainJacobian, theta: FloatArray, imp_prob: FloatArray | None = None
+) -> Any:
     return eval_d_moment.raw(model.of, theta)
 
 
@@ -95,7 +97,7 @@ def _with_plain_jacobian(fit: ClassicGelFit) -> ClassicGelFit:
 
 
 @vcov.register(ClassicGelFit)
-def _(
+def _classic_gel_vcov(
     fit: ClassicGelFit,
     theta: None = None,
     *,
@@ -120,7 +122,9 @@ def _(
 
 
 @get_imp_prob.register(ClassicGelFit)
-def _(fit: ClassicGelFit, pos_prob: bool = True, normalize: bool = True) -> Any:
+def _classic_gel_probabilities(
+    fit: ClassicGelFit, pos_prob: bool = True, normalize: bool = True
+) -> Any:
     return get_imp_prob.dispatch(GelFit)(fit, pos_prob, normalize)
 
 
@@ -142,7 +146,7 @@ def _reweighted(fit: ClassicGelFit, kind: str, test: TestResult) -> TestResult:
 
 
 @spec_test.register(ClassicGelFit)
-def _(fit: ClassicGelFit, type: str | None = None) -> TestResult | TestSet:
+def _classic_gel_spec_test(fit: ClassicGelFit, type: str | None = None) -> TestResult | TestSet:
     usual = spec_test.dispatch(GelFit)(fit, type)
     if type is not None:
         return _reweighted(fit, spelling("type", type, ("LR", "LM", "J")), usual)
@@ -150,7 +154,7 @@ def _(fit: ClassicGelFit, type: str | None = None) -> TestResult | TestSet:
 
 
 @summary_parts.register(ClassicGelFit)
-def _(
+def _classic_gel_summary(
     thing: ClassicGelFit, fit: ClassicGelFit, vcov_options: Mapping[str, Any]
 ) -> Iterator[tuple[str, object]]:
     yield from summary_parts.dispatch(GelFit)(thing, fit, vcov_options)
@@ -159,5 +163,5 @@ def _(
 
 
 @update.register(ClassicGelFit)
-def _(fit: ClassicGelFit, **changes: Any) -> Fit:
+def _classic_gel_update(fit: ClassicGelFit, **changes: Any) -> Fit:
     return updated(fit, fit.source, changes)

@@ -24,14 +24,7 @@ from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Call, Fit
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import eval_gmm, gmm_fit, tsls
-from momentfit.generics.inference import (
-    bread,
-    estfun,
-    hypothesis_test,
-    meat_gmm,
-    spec_test,
-    vcov,
-)
+from momentfit.generics.inference import bread, estfun, hypothesis_test, meat_gmm, spec_test, vcov
 from momentfit.generics.models import eval_weights
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import summary_parts
@@ -148,7 +141,7 @@ def evaluate_gmm(
 
 
 @spec_test.register(ClassicGmmFit)
-def _(
+def _classic_gmm_spec_test(
     fit: ClassicGmmFit, which: Which | None = None, *, weights: Any = None, df_adj: bool = False
 ) -> Any:
     if weights is None and which is None:
@@ -166,7 +159,7 @@ def _about_zero(fit: ClassicGmmFit) -> ClassicGmmFit:
 
 
 @vcov.register(ClassicGmmFit)
-def _(
+def _classic_gmm_vcov(
     fit: ClassicGmmFit,
     theta: None = None,
     *,
@@ -194,22 +187,24 @@ def _weighted_at_estimate(fit: ClassicGmmFit) -> ClassicGmmFit:
 
 
 @bread.register(ClassicGmmFit)
-def _(fit: ClassicGmmFit) -> Any:
+def _classic_gmm_bread(fit: ClassicGmmFit) -> Any:
     return bread.dispatch(GmmFit)(_weighted_at_estimate(fit))
 
 
 @estfun.register(ClassicGmmFit)
-def _(fit: ClassicGmmFit) -> Any:
+def _classic_gmm_estfun(fit: ClassicGmmFit) -> Any:
     return estfun.dispatch(GmmFit)(_weighted_at_estimate(fit))
 
 
 @meat_gmm.register(ClassicGmmFit)
-def _(fit: ClassicGmmFit, robust: bool = False) -> Any:
+def _classic_gmm_meat_gmm(fit: ClassicGmmFit, robust: bool = False) -> Any:
     return meat_gmm.dispatch(GmmFit)(_weighted_at_estimate(fit), robust)
 
 
 @hypothesis_test.register(ClassicGmmFit, ClassicGmmFit)
-def _(fit_u: ClassicGmmFit, fit_r: ClassicGmmFit, type: str = "LR", **options: Any) -> Any:
+def _classic_gmm_hypothesis_test(
+    fit_u: ClassicGmmFit, fit_r: ClassicGmmFit, type: str = "LR", **options: Any
+) -> Any:
     one, other = fit_u.model.vcov, fit_r.model.vcov
     if isinstance(one, HAC) and isinstance(other, HAC) and attrs.evolve(other, bw=one.bw) == one:
         # `cue` and `gmm_with_const` fix a bandwidth, which does not make it another model.
@@ -219,7 +214,7 @@ def _(fit_u: ClassicGmmFit, fit_r: ClassicGmmFit, type: str = "LR", **options: A
 
 def _take_about_zero(function: Generic[..., Any]) -> None:
     @function.register(ClassicGmmFit)
-    def _(fit: ClassicGmmFit, *args: Any, **options: Any) -> Any:
+    def _classic_method(fit: ClassicGmmFit, *args: Any, **options: Any) -> Any:
         return function.dispatch(GmmFit)(_about_zero(fit), *args, **options)
 
 
@@ -229,7 +224,7 @@ for _function in (k_test, conf_set, ar_test, clr_test, kp_test, sw_test, mop_tes
 
 
 @summary_parts.register(ClassicGmmFit)
-def _(
+def _classic_gmm_summary(
     thing: ClassicGmmFit, fit: ClassicGmmFit, vcov_options: Mapping[str, Any]
 ) -> Iterator[tuple[str, object]]:
     yield from summary_parts.dispatch(GmmFit)(thing, fit, vcov_options)
@@ -256,7 +251,7 @@ def fit_tsls(model: MomentModel) -> ClassicTslsFit:
 
 
 @vcov.register(ClassicTslsFit)
-def _(
+def _classic_tsls_vcov(
     fit: ClassicTslsFit,
     theta: None = None,
     *,
@@ -290,21 +285,21 @@ def _unscaled(fit: ClassicTslsFit) -> ClassicTslsFit:
 
 
 @bread.register(ClassicTslsFit)
-def _(fit: ClassicTslsFit) -> Any:
+def _classic_tsls_bread(fit: ClassicTslsFit) -> Any:
     return bread.dispatch(GmmFit)(_unscaled(fit))
 
 
 @estfun.register(ClassicTslsFit)
-def _(fit: ClassicTslsFit) -> Any:
+def _classic_tsls_estfun(fit: ClassicTslsFit) -> Any:
     # G is −Z′X/n, so the rows g_i′WG are −e_i x̂_i′.
     return -estfun.dispatch(GmmFit)(_unscaled(fit))
 
 
 @meat_gmm.register(ClassicTslsFit)
-def _(fit: ClassicTslsFit, robust: bool = False) -> Any:
+def _classic_tsls_meat_gmm(fit: ClassicTslsFit, robust: bool = False) -> Any:
     return meat_gmm.dispatch(GmmFit)(_unscaled(fit), robust)
 
 
 @update.register((ClassicGmmFit, ClassicTslsFit))
-def _(fit: ClassicGmmFit | ClassicTslsFit, **changes: Any) -> Fit:
+def _classic_update(fit: ClassicGmmFit | ClassicTslsFit, **changes: Any) -> Fit:
     return updated(fit, fit.source, changes)

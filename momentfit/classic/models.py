@@ -38,7 +38,7 @@ def _interleaved(system: SystemModel) -> Responses:
 
 
 @update.register(Responses)
-def _(model: Responses, **changes: Any) -> MomentModel:
+def _responses_update(model: Responses, **changes: Any) -> MomentModel:
     # On new data the system is built again, equation by equation.
     moved: MomentModel = update.dispatch(SystemModel)(model, **changes)
     if isinstance(moved, Responses) and moved.par_names != model.par_names:

@@ -42,7 +42,7 @@ class _Columns(MomentModel):
 
 
 @eval_moment.register(_Columns)
-def _(model: _Columns, theta: FloatArray) -> FloatArray:
+def _columns_moments(model: _Columns, theta: FloatArray) -> FloatArray:
     return model.values
 
 

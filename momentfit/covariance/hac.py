@@ -38,7 +38,7 @@ def choose_bandwidth(
 
 
 @freeze_vcov.register(HAC, MomentModel)
-def _(spec: HAC, model: MomentModel, theta: FloatArray) -> HAC:
+def _hac_frozen(spec: HAC, model: MomentModel, theta: FloatArray) -> HAC:
     if isinstance(spec.bw, float):
         return spec
     rows = centred_rows(model, theta)
@@ -47,7 +47,7 @@ def _(spec: HAC, model: MomentModel, theta: FloatArray) -> HAC:
 
 
 @moment_vcov.register(HAC, MomentModel)
-def _(spec: HAC, model: MomentModel, theta: FloatArray) -> FloatArray:
+def _hac_moment_vcov(spec: HAC, model: MomentModel, theta: FloatArray) -> FloatArray:
     if spec.adjust and model.n <= model.q:
         raise DataError(f"HAC needs more rows than moments, not {model.n} for {model.q}.")
     rows = centred_rows(model, theta)

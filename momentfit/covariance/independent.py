@@ -26,7 +26,7 @@ from momentfit.generics.private import (
     vcov_slope,
 )
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import given, jacobian_of, moments
+from momentfit.models.defaults import jacobian_of, moments, require_theta
 from momentfit.models.regression import RegressionModel
 from momentfit.numerics import blocks, derivatives
 from momentfit.numerics.blocks import Blocks, Products
@@ -60,23 +60,25 @@ def smoothing_scale(model: MomentModel) -> float:
 
 
 @vcov.register(MomentModel)
-def _(model: MomentModel, theta: FloatArray | None = None) -> Any:
-    return moment_vcov.raw(model.vcov, model, given(theta, model))
+def _general_vcov(model: MomentModel, theta: FloatArray | None = None) -> Any:
+    return moment_vcov.raw(model.vcov, model, require_theta(theta, model))
 
 
 @freeze_vcov.register(MomentCovariance, MomentModel)
-def _(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> MomentCovariance:
+def _general_frozen(
+    spec: MomentCovariance, model: MomentModel, theta: FloatArray
+) -> MomentCovariance:
     return spec
 
 
 @moment_vcov.register(IID, MomentModel)
-def _(spec: IID, model: MomentModel, theta: FloatArray) -> Any:
+def _iid_moment_vcov(spec: IID, model: MomentModel, theta: FloatArray) -> Any:
     factor = iid_factor.raw(model, theta)
     return moment_vcov.raw(MDS(), model, theta) if factor is None else factor.rows.T @ factor.rows
 
 
 @moment_vcov.register((MDS, Cluster), MomentModel)
-def _(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
+def _mds_cluster_moment_vcov(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
     layout = linear_layout.raw(model)
     if layout is not None:
         return products_vcov.raw(spec, layout.store, model, layout.at(theta))
@@ -85,7 +87,9 @@ def _(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
 
 
 @products_vcov.register(MomentCovariance, Store)
-def _(spec: MomentCovariance, store: Store, model: MomentModel, products: Products) -> Any:
+def _store_products_vcov(
+    spec: MomentCovariance, store: Store, model: MomentModel, products: Products
+) -> Any:
     if model.n * products.width <= blocks.BLOCK_CELLS:  # One block: its own mean is the cheapest.
         rows = products.matrix(store.columns)
         return row_vcov.raw(spec, model, [(slice(0, model.n), rows)], model.row_weights.mean(rows))
@@ -96,7 +100,9 @@ def _(spec: MomentCovariance, store: Store, model: MomentModel, products: Produc
 
 
 @products_vcov.register(IID, Store)
-def _(spec: IID, store: Store, model: MomentModel, products: Products) -> Any:
+def _iid_store_products_vcov(
+    spec: IID, store: Store, model: MomentModel, products: Products
+) -> Any:
     if model.row_weights.scale is not None:
         return products_vcov.raw(MDS(), store, model, products)
     root, sizes = store.root(model.row_weights), list(map(len, products.instruments))
@@ -106,7 +112,7 @@ def _(spec: IID, store: Store, model: MomentModel, products: Products) -> Any:
 
 
 @row_vcov.register(MDS)
-def _(spec: MDS, model: MomentModel, rows: Blocks, mean: FloatArray) -> FloatArray:
+def _mds_row_vcov(spec: MDS, model: MomentModel, rows: Blocks, mean: FloatArray) -> FloatArray:
     weights, centre = model.row_weights, mean * model.centered_vcov
     total = blocks.outer_mean(rows, centre, weights.scale, weights.counts, weights.size)
     return total * smoothing_scale(model)
@@ -166,7 +172,9 @@ def groupings(spec: Cluster, model: MomentModel) -> list[Grouping]:
 
 
 @row_vcov.register(Cluster)
-def _(spec: Cluster, model: MomentModel, rows: Blocks, mean: FloatArray) -> FloatArray:
+def _cluster_row_vcov(
+    spec: Cluster, model: MomentModel, rows: Blocks, mean: FloatArray
+) -> FloatArray:
     found, weights = groupings(spec, model), model.row_weights
     sums = blocks.group_sums(
         rows, [(g.codes, len(g.sizes)) for g in found], len(mean), weights.values
@@ -180,42 +188,42 @@ def _(spec: Cluster, model: MomentModel, rows: Blocks, mean: FloatArray) -> Floa
 
 
 @independent_units.register(MomentCovariance, MomentModel)
-def _(spec: MomentCovariance, model: MomentModel) -> tuple[int, str]:
+def _general_independent_units(spec: MomentCovariance, model: MomentModel) -> tuple[int, str]:
     return model.n, "rows"
 
 
 @independent_units.register(Cluster, MomentModel)
-def _(spec: Cluster, model: MomentModel) -> tuple[int, str]:
+def _cluster_independent_units(spec: Cluster, model: MomentModel) -> tuple[int, str]:
     return min(cluster_counts.raw(spec, model)), "clusters"
 
 
 @cluster_counts.register(Cluster, MomentModel)
-def _(spec: Cluster, model: MomentModel) -> list[int]:
+def _cluster_counts(spec: Cluster, model: MomentModel) -> list[int]:
     return [grouping.count for grouping in groupings(spec, model)[: len(spec.cluster)]]
 
 
 @one_variance.register(MomentCovariance, MomentModel)
-def _(spec: MomentCovariance, model: MomentModel) -> bool:
+def _general_one_variance(spec: MomentCovariance, model: MomentModel) -> bool:
     return False
 
 
 @one_variance.register(IID, RegressionModel, relies_on=[eval_moment, eval_weights, *COVARIANCE])
-def _(spec: IID, model: RegressionModel) -> bool:
+def _iid_regression_one_variance(spec: IID, model: RegressionModel) -> bool:
     return model.row_weights.scale is None
 
 
 @quadratic_layout.register(MomentCovariance, MomentModel)
-def _(spec: MomentCovariance, model: MomentModel) -> None:
+def _general_quadratic_layout(spec: MomentCovariance, model: MomentModel) -> None:
     return None
 
 
 @quadratic_layout.register((IID, MDS, Cluster), MomentModel, relies_on=COVARIANCE)
-def _(spec: MomentCovariance, model: MomentModel) -> Any:
+def _iid_mds_quadratic_layout(spec: MomentCovariance, model: MomentModel) -> Any:
     return linear_layout.raw(model)
 
 
 @vcov_slope.register(MomentCovariance, MomentModel)
-def _(
+def _general_vcov_slope(
     spec: MomentCovariance, model: MomentModel, theta: FloatArray, lambda_: FloatArray
 ) -> FloatArray:
     centre = covariance_of(model, theta)
@@ -227,13 +235,17 @@ def _(
 
 
 @vcov_slope.register(MDS, MomentModel, relies_on=COVARIANCE)
-def _(spec: MDS, model: MomentModel, theta: FloatArray, lambda_: FloatArray) -> FloatArray:
+def _mds_vcov_slope(
+    spec: MDS, model: MomentModel, theta: FloatArray, lambda_: FloatArray
+) -> FloatArray:
     pull = centred_rows(model, theta) @ lambda_ * smoothing_scale(model)
     return jacobian_of(model, theta, pull * model.row_weights.all_shares())
 
 
 @vcov_slope.register(Cluster, MomentModel, relies_on=COVARIANCE)
-def _(spec: Cluster, model: MomentModel, theta: FloatArray, lambda_: FloatArray) -> FloatArray:
+def _cluster_vcov_slope(
+    spec: Cluster, model: MomentModel, theta: FloatArray, lambda_: FloatArray
+) -> FloatArray:
     weights, pull = model.row_weights, np.zeros(model.n)
     along = centred_rows(model, theta) @ lambda_ * (1 if weights.counts is None else weights.counts)
     for grouping in groupings(spec, model):

@@ -213,12 +213,12 @@ def covariance_spec(
 
 
 @describe.register(MomentCovariance)
-def _(thing: MomentCovariance) -> str:
+def _general_description(thing: MomentCovariance) -> str:
     return repr(thing).removesuffix("()")
 
 
 @describe.register(HAC)
-def _(thing: HAC) -> str:
+def _hac_description(thing: HAC) -> str:
     rule = getattr(thing.bw, "__name__", thing.bw)
     bandwidth = f"{rule:.4g}" if isinstance(rule, float) else rule
     prewhitened = f", prewhitened by a VAR({thing.prewhite})" if thing.prewhite else ""
@@ -226,5 +226,5 @@ def _(thing: HAC) -> str:
 
 
 @describe.register(Cluster)
-def _(thing: Cluster) -> str:
+def _cluster_description(thing: Cluster) -> str:
     return f"clustered by {_cluster_names(thing.cluster)}"

@@ -29,10 +29,10 @@ from momentfit.generics.private import (
     reconfigure,
 )
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import given, jacobian_of, mean_of, moments
+from momentfit.models.defaults import jacobian_of, mean_of, moments, require_theta
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import factors, linalg
-from momentfit.numerics.factors import Factor
+from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import floats, listing, positions, spelling, vector
 from momentfit.types import FloatArray, IntArray
 
@@ -58,7 +58,7 @@ class RootWeights(MomentWeights):
 
 
 @quadra.register(RootWeights)
-def _(w: RootWeights, x: Any = None, y: Any = None) -> Any:
+def _root_weights_quadra(w: RootWeights, x: Any = None, y: Any = None) -> Any:
     if x is None and y is None:
         return frame(w.root.T @ w.root, w.names)
 
@@ -137,7 +137,7 @@ def _inverse_root(rows: FloatArray, kept: IntArray) -> FloatArray:
     return root
 
 
-def factor_of(model: MomentModel, theta: FloatArray) -> Factor:
+def factor_of(model: MomentModel, theta: FloatArray) -> CovarianceRoot:
     """S(θ) as a square root, with the digits that forming an ill-conditioned S loses restored."""
     matrix = covariance_of(model, theta)
     if (factor := factors.safe_factor(matrix)) is not None:
@@ -161,14 +161,14 @@ def factor_of(model: MomentModel, theta: FloatArray) -> Factor:
 
 
 @combined_vcov.register(MomentCovariance, MomentModel)
-def _(
+def _general_combined_vcov(
     spec: MomentCovariance, model: MomentModel, theta: FloatArray, basis: FloatArray
 ) -> FloatArray:
     frozen = reconfigure.raw(model, vcov=freeze_vcov.raw(spec, model, theta))
     return covariance_of(with_rows(frozen, moments(model, theta) @ basis), NO_THETA)
 
 
-def _refined(model: MomentModel, theta: FloatArray, matrix: FloatArray) -> Factor | None:
+def _refined(model: MomentModel, theta: FloatArray, matrix: FloatArray) -> CovarianceRoot | None:
     """Estimate S again from moments that the first estimate has made nearly uncorrelated."""
     scale, values, vectors = factors.spectrum(matrix)
     spread = np.sqrt(np.maximum(np.abs(values), 1e-12))
@@ -184,7 +184,7 @@ def _refined(model: MomentModel, theta: FloatArray, matrix: FloatArray) -> Facto
 
 
 def optimal_weights(
-    model: MomentModel, theta: FloatArray, factor: Factor | None = None
+    model: MomentModel, theta: FloatArray, factor: CovarianceRoot | None = None
 ) -> RootWeights:
     """S(θ)⁻¹. Where S has no inverse, say what was done instead, or why nothing can be."""
     factor = factor_of(model, theta) if factor is None else factor
@@ -245,12 +245,14 @@ def _repair(
 
 
 @eval_weights.register(MomentModel)
-def _(model: MomentModel, theta: FloatArray | None = None, w: Any = "optimal") -> MomentWeights:
+def _general_weights(
+    model: MomentModel, theta: FloatArray | None = None, w: Any = "optimal"
+) -> MomentWeights:
     if isinstance(w, MomentWeights):
         return w
     if not isinstance(w, str):
         return RootWeights(_root_of_matrix(w, model), model.mom_names)
     kind = spelling("w", w, ("optimal", "ident", "tsls"))
     if kind == "optimal":
-        return optimal_weights(model, given(theta, model))
+        return optimal_weights(model, require_theta(theta, model))
     return identity_weights(model) if kind == "ident" else instrument_weights(model)

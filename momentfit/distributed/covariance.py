@@ -8,7 +8,7 @@ import numpy as np
 from momentfit.covariance.independent import COVARIANCE
 from momentfit.covariance.specs import IID, MDS, Cluster, MomentCovariance
 from momentfit.distributed.partitions import PartitionedTable
-from momentfit.distributed.passes import Terms, cluster_pass, independent_pass
+from momentfit.distributed.passes import Summands, cluster_pass, independent_pass
 from momentfit.distributed.source import (
     REMEMBERED,
     PartitionedStore,
@@ -18,12 +18,7 @@ from momentfit.distributed.source import (
 )
 from momentfit.distributed.spans import Span, with_regressors
 from momentfit.generics.combinations import cluster_counts, combined_vcov
-from momentfit.generics.private import (
-    linear_layout,
-    moment_size,
-    products_vcov,
-    vcov_slope,
-)
+from momentfit.generics.private import linear_layout, moment_size, products_vcov, vcov_slope
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import DEFINITION
 from momentfit.models.linear import LinearModel
@@ -46,7 +41,7 @@ _DERIVED = (RestrictedModel, SelectedMoments)
 
 
 @attrs.define(eq=False)
-class _Findings:
+class _PassResults:
     """What the passes under one covariance choice have found."""
 
     spans: list[Span] = attrs.field(factory=list)
@@ -54,10 +49,10 @@ class _Findings:
     clusters: list[int] | None = None
 
 
-def _findings(spec: MomentCovariance, store: PartitionedStore, model: MomentModel) -> _Findings:
+def _findings(spec: MomentCovariance, store: PartitionedStore, model: MomentModel) -> _PassResults:
     choice = (column_names(spec.references), getattr(spec, "cadjust", None), model.centered_vcov)
-    found: _Findings = store.results.setdefault(
-        (*choice, weights_key(model.obs_weights)), _Findings()
+    found: _PassResults = store.results.setdefault(
+        (*choice, weights_key(model.obs_weights)), _PassResults()
     )
     return found
 
@@ -71,7 +66,7 @@ def _one_pass(
 ) -> FloatArray:
     centre = products.means(store.root(model.row_weights)) * model.centered_vcov
     weights = PartitionedWeights.of(model.row_weights)
-    terms = Terms(
+    terms = Summands(
         store.maker, weights, products, basis, centre if basis is None else centre @ basis
     )
     if not isinstance(spec, Cluster):
@@ -81,7 +76,7 @@ def _one_pass(
 
 
 @products_vcov.register((MDS, Cluster), PartitionedStore)
-def _(
+def _partitioned_vcov(
     spec: MomentCovariance, store: PartitionedStore, model: MomentModel, products: Products
 ) -> FloatArray:
     found, root = _findings(spec, store, model), store.root(model.row_weights)
@@ -114,14 +109,18 @@ def _innermost(model: MomentModel) -> MomentModel:
 
 
 @combined_vcov.register((IID, MDS, Cluster), RestrictedModel)
-def _(spec: MomentCovariance, model: RestrictedModel, theta: FloatArray, basis: FloatArray) -> Any:
+def _iid_mds_restricted_combined_vcov(
+    spec: MomentCovariance, model: RestrictedModel, theta: FloatArray, basis: FloatArray
+) -> Any:
     if _partitioned_layout(_innermost(model)) is None:
         return combined_vcov.dispatch(type(spec), MomentModel)(spec, model, theta, basis)
     return combined_vcov.raw(spec, model.parent, model.restriction.expand(theta), basis)
 
 
 @combined_vcov.register((IID, MDS, Cluster), SelectedMoments)
-def _(spec: MomentCovariance, model: SelectedMoments, theta: FloatArray, basis: FloatArray) -> Any:
+def _iid_mds_selected_moments_combined_vcov(
+    spec: MomentCovariance, model: SelectedMoments, theta: FloatArray, basis: FloatArray
+) -> Any:
     if _partitioned_layout(_innermost(model)) is None:
         return combined_vcov.dispatch(type(spec), MomentModel)(spec, model, theta, basis)
     return combined_vcov.raw(
@@ -130,7 +129,9 @@ def _(spec: MomentCovariance, model: SelectedMoments, theta: FloatArray, basis: 
 
 
 @combined_vcov.register((IID, MDS, Cluster), _LINEAR, relies_on=COVARIANCE)
-def _(spec: MomentCovariance, model: MomentModel, theta: FloatArray, basis: FloatArray) -> Any:
+def _iid_mds_linear_combined_vcov(
+    spec: MomentCovariance, model: MomentModel, theta: FloatArray, basis: FloatArray
+) -> Any:
     layout = _partitioned_layout(model)
     if layout is None or (isinstance(spec, IID) and model.row_weights.scale is None):
         return combined_vcov.dispatch(type(spec), MomentModel)(spec, model, theta, basis)
@@ -143,7 +144,9 @@ def _(spec: MomentCovariance, model: MomentModel, theta: FloatArray, basis: Floa
 
 
 @vcov_slope.register((MDS, Cluster), _LINEAR, relies_on=COVARIANCE)
-def _(spec: MomentCovariance, model: MomentModel, theta: FloatArray, lambda_: FloatArray) -> Any:
+def _mds_cluster_linear_vcov_slope(
+    spec: MomentCovariance, model: MomentModel, theta: FloatArray, lambda_: FloatArray
+) -> Any:
     if (layout := _partitioned_layout(model)) is None:
         return vcov_slope.dispatch(type(spec), MomentModel)(spec, model, theta, lambda_)
     # Column a is the covariance of ∂g/∂θ_a with g′λ.
@@ -159,7 +162,7 @@ def _(spec: MomentCovariance, model: MomentModel, theta: FloatArray, lambda_: Fl
 
 
 @cluster_counts.register(Cluster, (*_LINEAR, *_DERIVED))
-def _(spec: Cluster, model: MomentModel) -> Any:
+def _cluster_linear_derived_cluster_counts(spec: Cluster, model: MomentModel) -> Any:
     if (layout := _partitioned_layout(_innermost(model))) is None:
         return cluster_counts.dispatch(Cluster, MomentModel)(spec, model)
     found = _findings(spec, layout.store, model)
@@ -169,7 +172,7 @@ def _(spec: Cluster, model: MomentModel) -> Any:
 
 
 @moment_size.register(_LINEAR, relies_on=DEFINITION)
-def _(model: MomentModel, theta: FloatArray) -> Any:
+def _linear_moment_size(model: MomentModel, theta: FloatArray) -> Any:
     if (layout := _partitioned_layout(model)) is None:
         parent = RegressionModel if isinstance(model, RegressionModel) else MomentModel
         return moment_size.dispatch(parent)(model, theta)

@@ -14,7 +14,12 @@ import pandas as pd
 from momentfit.covariance.specs import Cluster
 from momentfit.data.tables import Table
 from momentfit.distributed.partitions import added, hashes, mixed, task, tree
-from momentfit.distributed.source import Maker, PartitionedWeights, Source, column_names
+from momentfit.distributed.source import (
+    ColumnMaker,
+    PartitionedRows,
+    PartitionedWeights,
+    column_names,
+)
 from momentfit.errors import DataError
 from momentfit.generics.private import describe
 from momentfit.numerics import blocks
@@ -28,10 +33,10 @@ MAX_BUCKETS = 32
 
 
 @attrs.frozen(eq=False)
-class Terms:
+class Summands:
     """The columns whose covariance is wanted: `products`, times `basis` if there is one."""
 
-    maker: Maker
+    maker: ColumnMaker
     weights: PartitionedWeights
     products: Products
     basis: FloatArray | None
@@ -46,7 +51,7 @@ class Terms:
         return [] if self.weights.given is None else [self.weights.given.column]
 
 
-def _outer_sum(terms: Terms, table: Table) -> FloatArray:
+def _outer_sum(terms: Summands, table: Table) -> FloatArray:
     weights = terms.weights.on(table)
 
     def centred() -> Iterator[tuple[slice, FloatArray]]:
@@ -61,7 +66,7 @@ def _outer_sum(terms: Terms, table: Table) -> FloatArray:
     return table.n * blocks.outer_mean(centred(), zero, None, weights.counts, table.n)
 
 
-def independent_pass(source: Source, terms: Terms) -> FloatArray:
+def independent_pass(source: PartitionedRows, terms: Summands) -> FloatArray:
     """Σ u u′/n."""
     total: FloatArray = source.scan.fold(functools.partial(_outer_sum, terms), added, terms.reads)[
         1
@@ -109,7 +114,7 @@ def _factorize(name: str, table: Table) -> tuple[IntArray, "pd.Index[Any]"]:
 
 
 def _cluster_sums(
-    terms: Terms, names: tuple[str, ...], buckets: int, table: Table
+    terms: Summands, names: tuple[str, ...], buckets: int, table: Table
 ) -> list[list[_Sums]]:
     """For each bucket, this partition's share of the sums of the clusters that fall in it."""
     weights, subsets = terms.weights.on(table), _subsets(len(names))
@@ -164,7 +169,9 @@ def _add_pairs(parts: list[Any]) -> Any:
     return tuple(functools.reduce(operator.add, each) for each in zip(*parts, strict=True))
 
 
-def cluster_pass(source: Source, terms: Terms, spec: Cluster) -> tuple[FloatArray, list[int]]:
+def cluster_pass(
+    source: PartitionedRows, terms: Summands, spec: Cluster
+) -> tuple[FloatArray, list[int]]:
     """The clustered covariance, and the number of clusters in each of its terms.
 
     There may be nearly as many clusters as rows, so no task holds them all: they are dealt into

@@ -58,7 +58,7 @@ class Totals:
 
 
 @attrs.frozen(eq=False)
-class Maker:
+class ColumnMaker:
     """Makes a partition's columns. It is all that a worker gets of the model."""
 
     recipes: tuple[Recipe, ...]
@@ -88,18 +88,20 @@ def weights_key(given: ObsWeights | None) -> object:
 
 
 @attrs.frozen(eq=False, repr=False)
-class Source:
+class PartitionedRows:
     """The complete rows of a Dask frame, how their columns are made, and the sums known so far."""
 
     scan: Scan
-    maker: Maker
+    maker: ColumnMaker
     census: Census
     known: dict[object, Totals]
     complete: set[str]
     """The clusters and weights that are known to have no gap in these rows."""
 
     @classmethod
-    def survey(cls, scan: Scan, maker: Maker, given: ObsWeights | None, missing: str) -> "Source":
+    def survey(
+        cls, scan: Scan, maker: ColumnMaker, given: ObsWeights | None, missing: str
+    ) -> "PartitionedRows":
         """Count the rows and form the cross-products, in one pass."""
         job = functools.partial(maker.totals, given)
         census, totals = scan.fold(job, _pooled, [given.column] if given else [])
@@ -144,7 +146,7 @@ class PartitionedWeights(RowWeights):
 class PartitionedSample(Sample):
     """The complete rows of a Dask frame, of which only the number is at hand."""
 
-    source: Source = attrs.field(kw_only=True)
+    source: PartitionedRows = attrs.field(kw_only=True)
 
     @property
     def n(self) -> int:
@@ -177,7 +179,7 @@ class PartitionedSample(Sample):
 class PartitionedStore(Store):
     """Columns that are made anew, one partition at a time, in every pass."""
 
-    source: Source = attrs.field(kw_only=True)
+    source: PartitionedRows = attrs.field(kw_only=True)
     extensions: tuple[FloatArray, ...] = attrs.field(default=(), kw_only=True)
     results: dict[object, Any] = attrs.field(factory=dict, init=False)
     """What passes have found, by covariance choice."""
@@ -186,7 +188,7 @@ class PartitionedStore(Store):
     widest_joint: ClassVar[int] = 1024
 
     @classmethod
-    def of(cls, source: Source) -> "PartitionedStore":
+    def of(cls, source: PartitionedRows) -> "PartitionedStore":
         return cls(np.empty((0, len(source.maker.recipes))), source=source)
 
     @property
@@ -194,7 +196,7 @@ class PartitionedStore(Store):
         needs_rows()
 
     @property
-    def maker(self) -> Maker:
+    def maker(self) -> ColumnMaker:
         return attrs.evolve(self.source.maker, extensions=self.extensions)
 
     def root_of_rows(self, weights: RowWeights) -> FloatArray:
@@ -228,6 +230,6 @@ def open_design(
     rows = 0 if census is None else max(census.largest, min(census.kept, _LEAST_JUDGED_ROWS))
     layout = lay_out(sides, states, rows)
     given = given if isinstance(given, ObsWeights) else None
-    source = Source.survey(scan, Maker(layout.recipes, states), given, missing)
+    source = PartitionedRows.survey(scan, ColumnMaker(layout.recipes, states), given, missing)
     design = design_of(np.empty((0, len(layout.recipes))), layout, None)
     return design, PartitionedStore.of(source), PartitionedSample(table, source=source)

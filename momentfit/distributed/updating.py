@@ -8,9 +8,9 @@ import attrs
 from momentfit.covariance.specs import covariance_spec
 from momentfit.data.sample import ObsWeights
 from momentfit.distributed.source import (
+    PartitionedRows,
     PartitionedSample,
     PartitionedStore,
-    Source,
     required_by,
 )
 from momentfit.generics.private import reconfigure
@@ -25,7 +25,7 @@ from momentfit.remodel.updating import SETTINGS, changeable, maybe_smooth
 
 
 @update.register((LinearModel, SystemModel))
-def _(model: LinearModel | SystemModel, **changes: Any) -> Any:
+def _linear_system_update(model: LinearModel | SystemModel, **changes: Any) -> Any:
     sample = model.sample_rows
     if not isinstance(sample, PartitionedSample):
         return update.dispatch(MomentModel)(model, **changes)
@@ -39,7 +39,7 @@ def _(model: LinearModel | SystemModel, **changes: Any) -> Any:
     changes |= {"vcov": spec, "obs_weights": given}
     if unchecked := [name for name in required_by(spec, given) if name not in old.complete]:
         scan = attrs.evolve(old.scan, required=(*old.scan.required, *unchecked))
-        new = Source.survey(
+        new = PartitionedRows.survey(
             scan, old.maker, given if isinstance(given, ObsWeights) else None, "drop"
         )
         if new.census.kept < old.census.kept:
@@ -50,7 +50,7 @@ def _(model: LinearModel | SystemModel, **changes: Any) -> Any:
     return maybe_smooth(reconfigure.raw(model, **changes), smooth)
 
 
-def _on_fewer_rows(model: Any, source: Source, changes: dict[str, Any]) -> MomentModel:
+def _on_fewer_rows(model: Any, source: PartitionedRows, changes: dict[str, Any]) -> MomentModel:
     """The model with new settings, and the columns that it has learnt, on the rows of `source`."""
     sample, store = PartitionedSample(source.scan.table, source=source), PartitionedStore.of(source)
     rows: dict[str, Any] = {

@@ -195,12 +195,12 @@ class Fit:
 
 
 @describe.register(Fit)
-def _(thing: Fit) -> str:
+def _fit_description(thing: Fit) -> str:
     return type(thing).__name__
 
 
 @coef.register(Fit)
-def _(fit: Fit, full: bool = False) -> "pd.Series[float]":
+def _fit_coef(fit: Fit, full: bool = False) -> "pd.Series[float]":
     if not flag("full", full):
         return fit.theta
     restriction = unrestricted.raw(fit.model)[1]
@@ -214,29 +214,29 @@ def _at_estimate(fit: Fit, theta: object) -> FloatArray:
 
 
 @residuals.register(Fit)
-def _(fit: Fit, theta: None = None) -> Any:
+def _fit_residuals(fit: Fit, theta: None = None) -> Any:
     return residuals(fit.model, _at_estimate(fit, theta))
 
 
 @fitted.register(Fit)
-def _(fit: Fit, theta: None = None) -> Any:
+def _fit_fitted(fit: Fit, theta: None = None) -> Any:
     return fitted(fit.model, _at_estimate(fit, theta))
 
 
 @predict.register(Fit)
-def _(fit: Fit, data: object = None, theta: None = None) -> Any:
+def _fit_prediction(fit: Fit, data: object = None, theta: None = None) -> Any:
     return predict(fit.model, data, _at_estimate(fit, theta))
 
 
 @convert.register(Fit)
-def _(fit: Fit, cls: type, **fields: Any) -> Any:
+def _fit_conversion(fit: Fit, cls: type, **fields: Any) -> Any:
     if not (isinstance(cls, type) and issubclass(cls, type(fit))):
         raise SpecificationError(f"A {type(fit).__name__} converts only to a subclass of its own.")
     return as_subclass(fit, cls, fields)
 
 
 @update.register(Fit)
-def _(fit: Fit, **changes: Any) -> Fit:
+def _fit_update(fit: Fit, **changes: Any) -> Fit:
     if fit.call is None:
         raise SpecificationError(
             f"This {type(fit).__name__} does not record how it was made, so it cannot be refitted. "

@@ -58,7 +58,7 @@ class KClassFit(Fit):
 
 
 @describe.register(KClassFit)
-def _(thing: KClassFit) -> str:
+def _kclass_description(thing: KClassFit) -> str:
     if thing.kappa == 0:
         return "least squares"
     return f"{_NAMES.get(thing.type, thing.type)} (kappa = {thing.kappa:.7g})"
@@ -80,7 +80,7 @@ def ratio_directions(top: FloatArray, bottom: FloatArray) -> FloatArray:
 
 
 @attrs.frozen(eq=False)
-class Equation:
+class RotatedEquation:
     """y and X, restrictions substituted, in coordinates of which the first q span the instruments.
 
     Cross-products of these short columns are the mean cross-products of the data.
@@ -94,7 +94,7 @@ class Equation:
     """The coefficients of X on the stored columns."""
 
     @classmethod
-    def of(cls, model: MomentModel, purpose: str) -> "Equation":
+    def of(cls, model: MomentModel, purpose: str) -> "RotatedEquation":
         whole, restriction = unrestricted.raw(model)
         parent, layout = linear_equation(whole, purpose), linear_layout.raw(model)
         if layout is None:
@@ -158,7 +158,7 @@ class Equation:
 
 
 def _fit(model: MomentModel, kappa: float | None, type: str, alpha: float, call: Call) -> KClassFit:
-    equation = Equation.of(model, call.estimator.__name__)
+    equation = RotatedEquation.of(model, call.estimator.__name__)
     if kappa != 0:
         check_identified.raw(model)
     elif fault := dependence(equation.x, model.par_names, linear_form.raw(model).lengths):
@@ -177,7 +177,7 @@ def _fit(model: MomentModel, kappa: float | None, type: str, alpha: float, call:
 
 
 @kclass_fit.register(MomentModel)
-def _(
+def _general_kclass_fit(
     model: MomentModel, k: float | None = None, *, type: str = "LIML", alpha: float = 1
 ) -> KClassFit:
     if isinstance(k, str):
@@ -190,13 +190,13 @@ def _(
 
 
 @lse.register(MomentModel)
-def _(model: MomentModel) -> KClassFit:
+def _general_lse(model: MomentModel) -> KClassFit:
     return _fit(model, 0.0, "given", 0, Call(lse))
 
 
 @get_k.register(MomentModel)
-def _(model: MomentModel, alpha: float = 1) -> "pd.Series[float]":
-    equation, alpha = Equation.of(model, "get_k"), real("alpha", alpha, 0, closed=True)
+def _general_kappas(model: MomentModel, alpha: float = 1) -> "pd.Series[float]":
+    equation, alpha = RotatedEquation.of(model, "get_k"), real("alpha", alpha, 0, closed=True)
     check_identified.raw(model)
     types = ("LIML", "Fuller")
     return series(np.array([equation.kappa(type, alpha) for type in types]), types)
@@ -206,7 +206,7 @@ def on_its_model(function: Generic[..., Any]) -> None:
     """Let a fit stand for its model, so that a method for that model's class is honoured."""
 
     @function.register(Fit)
-    def _(fit: Fit, *args: Any, **options: Any) -> Any:
+    def _on_fitted_model(fit: Fit, *args: Any, **options: Any) -> Any:
         return function(fit.model, *args, **options)
 
 

@@ -15,7 +15,7 @@ from momentfit.keywords import init_keywords
 from momentfit.numerics import derivatives
 from momentfit.numerics.optimize.criterion import Criterion
 from momentfit.numerics.optimize.region import Region
-from momentfit.numerics.optimize.search import Plan
+from momentfit.numerics.optimize.search import SearchPlan
 from momentfit.options import floats, spelling, whole
 from momentfit.types import FloatArray
 
@@ -92,27 +92,27 @@ class SciPyMethod(Optimizer):
     method: str
 
 
-def plan_of(optimizer: str | Optimizer | None) -> Plan:
+def plan_of(optimizer: str | Optimizer | None) -> SearchPlan:
     """Read the argument `optimizer`."""
     if optimizer is None:
-        return Plan()
+        return SearchPlan()
     if not isinstance(optimizer, Optimizer):
         optimizer = SciPyMethod(spelling("optimizer", optimizer, _METHODS))
     return search_plan(optimizer)
 
 
 @search_plan.register(MultiStart, relies_on=[minimize])
-def _(optimizer: MultiStart) -> Plan:
-    return Plan(starts=optimizer.n, seed=optimizer.seed)
+def _multi_start_plan(optimizer: MultiStart) -> SearchPlan:
+    return SearchPlan(starts=optimizer.n, seed=optimizer.seed)
 
 
 @search_plan.register(LocalSearch, relies_on=[minimize])
-def _(optimizer: LocalSearch) -> Plan:
-    return Plan(warm=True)
+def _local_search_plan(optimizer: LocalSearch) -> SearchPlan:
+    return SearchPlan(warm=True)
 
 
 @search_plan.register(Optimizer)
-def _(optimizer: Optimizer) -> Plan:
+def _optimizer_plan(optimizer: Optimizer) -> SearchPlan:
     def approach(
         criterion: Criterion, start: FloatArray, region: Region, budget: int
     ) -> tuple[FloatArray, int]:
@@ -127,7 +127,7 @@ def _(optimizer: Optimizer) -> Plan:
         usable = np.isfinite(point).all() and np.isfinite(criterion.value(point))
         return (point if usable else start), int(getattr(found, "nit", 0))
 
-    return Plan(approach)
+    return SearchPlan(approach)
 
 
 def _problem(criterion: Criterion, region: Region) -> Problem:
@@ -149,7 +149,7 @@ def _problem(criterion: Criterion, region: Region) -> Problem:
 
 
 @minimize.register(SciPyMethod)
-def _(optimizer: SciPyMethod, problem: Problem, start: FloatArray) -> Any:
+def _scipy_method_minimize(optimizer: SciPyMethod, problem: Problem, start: FloatArray) -> Any:
     method = optimizer.method
     for given, kind, able in (
         (problem.bounds is not None, "bounds", _WITH_BOUNDS),

@@ -40,7 +40,7 @@ DOUBT = 0.01
 
 
 @attrs.frozen(eq=False)
-class Search:
+class SearchOptions:
     """The options that steer a search, as the user gave them."""
 
     bounds: Any = None
@@ -194,10 +194,10 @@ def finished(fit: FitT, notes: Sequence[str]) -> FitT:
 
 
 @finish_fit.register(MomentModel)
-def _(model: MomentModel, fit: Fit) -> Fit:
+def _general_stamp(model: MomentModel, fit: Fit) -> Fit:
     return fit
 
 
 @finish_fit.register(Remodel)
-def _(model: Remodel, fit: Fit) -> Fit:
+def _remodel_stamp(model: Remodel, fit: Fit) -> Fit:
     return finish_fit(model.parent, fit)

@@ -37,7 +37,7 @@ class Design:
     encoders: tuple[Encoder, ...]
 
 
-class Layout(NamedTuple):
+class ColumnMap(NamedTuple):
     """The distinct columns of several encoders, and where the columns of each encoder are."""
 
     encoders: tuple[Encoder, ...]
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
     positions: tuple[IntArray, ...]
 
 
-def lay_out(sides: Sequence[Side], states: States, n: int = 0) -> Layout:
+def lay_out(sides: Sequence[Side], states: States, n: int = 0) -> ColumnMap:
     """Decide the columns of `sides` from what was learnt, without looking at any data."""
     encoders = tuple(Encoder.of(side, states, n) for side in sides)
     places: dict[frozenset[object], tuple[int, Recipe]] = {}
@@ -57,7 +57,7 @@ def lay_out(sides: Sequence[Side], states: States, n: int = 0) -> Layout:
             found.append(places.setdefault(key, (len(places), recipe))[0])
         positions.append(np.array(found, dtype=np.intp))
         positions[-1].flags.writeable = False
-    return Layout(encoders, tuple(recipe for _, recipe in places.values()), tuple(positions))
+    return ColumnMap(encoders, tuple(recipe for _, recipe in places.values()), tuple(positions))
 
 
 def build_design(
@@ -118,7 +118,7 @@ def _needs(sides: tuple[Side, ...]) -> _Needs:
 
 
 @functools.lru_cache(maxsize=256)
-def _fixed_layout(sides: tuple[Side, ...]) -> Layout:
+def _fixed_layout(sides: tuple[Side, ...]) -> ColumnMap:
     return lay_out(sides, {})
 
 
@@ -126,7 +126,7 @@ def _has_gaps(cells: Cells) -> bool:
     return any(mask is not None for mask in gaps(cells))
 
 
-def design_of(columns: FloatArray, layout: Layout, rows: IntArray | None) -> Design:
+def design_of(columns: FloatArray, layout: ColumnMap, rows: IntArray | None) -> Design:
     """Name the columns that were made by the recipes of `layout`."""
     columns.flags.writeable = False
     names = tuple(encoder.names for encoder in layout.encoders)

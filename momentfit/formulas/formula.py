@@ -55,7 +55,7 @@ class Side:
 
 
 @attrs.frozen
-class Equation:
+class LinearFormula:
     """A two-sided formula. It has `instruments` only if it has ``[endogenous ~ excluded]``."""
 
     responses: tuple[Side, ...]
@@ -74,7 +74,7 @@ def parse_side(text: str) -> Side:
     return _parse_side(_checked(text))
 
 
-def parse_equation(text: str) -> Equation:
+def parse_equation(text: str) -> LinearFormula:
     """Read a two-sided formula.
 
     Examples
@@ -159,7 +159,7 @@ def _parse_side(text: str) -> Side:
 
 
 @functools.lru_cache(maxsize=512)
-def _parse_equation(text: str) -> Equation:
+def _parse_equation(text: str) -> LinearFormula:
     parts = split(tokenize(text), "~")
     if len(parts) != 2 or not parts[0]:
         raise SpecificationError(
@@ -186,7 +186,7 @@ def _parse_equation(text: str) -> Equation:
         )
     exogenous = _Terms({key: term for key, term in regressors.items() if key in outside})
     exogenous.add(excluded.values())
-    return Equation(
+    return LinearFormula(
         _responses(parts[0], text, [*regressors.values(), *excluded.values()]),
         _nonempty(_side(regressors.values(), intercept, written(parts[1]))),
         _side(exogenous.values(), intercept) if excluded else None,

@@ -12,13 +12,13 @@ import attrs
 import numpy as np
 
 from momentfit.formulas.operations import OPERATIONS, Rule
-from momentfit.formulas.program import NAME, Program, Step, Value, as_value
+from momentfit.formulas.program import NAME, Instruction, Program, Value, as_value
 
 _CONSTANT_SLOPES = ("+", "-", "negative", "I")
 _CHOICES = ("ifelse", "min", "max")
 
 
-class _Plan(NamedTuple):
+class _ReverseSweep(NamedTuple):
     links: dict[int, list[tuple[int, Rule]]]
     """For each step that moves with the parameters: its moving arguments, and their slopes."""
     needed: frozenset[int]
@@ -54,7 +54,7 @@ class Gradient:
         return [as_value(partial) for partial in partials]
 
     @functools.cached_property
-    def _plan(self) -> _Plan:
+    def _plan(self) -> _ReverseSweep:
         wanted = set(self.parameters)
         links: dict[int, list[tuple[int, Rule]]] = {}
         needed: set[int] = set()
@@ -69,7 +69,9 @@ class Gradient:
                 links[i] = moving
                 if step.operation not in _CONSTANT_SLOPES:
                     needed.update(step.arguments, () if step.operation == "*" else (i,))
-        return _Plan(links, frozenset(needed), tuple(leaves.get(p, -1) for p in self.parameters))
+        return _ReverseSweep(
+            links, frozenset(needed), tuple(leaves.get(p, -1) for p in self.parameters)
+        )
 
     def _sweep(self, results: list[Any]) -> list[Any]:
         steps = self.program.steps
@@ -112,7 +114,7 @@ class Gradient:
         return [adjoints.get(leaf, 0.0) for leaf in plan.leaves]
 
 
-def _is_flat(step: Step, results: list[Any], flat: list[Any]) -> Any:
+def _is_flat(step: Instruction, results: list[Any], flat: list[Any]) -> Any:
     """Mark the rows in which a step keeps its value when the parameters move a little."""
     if not step.arguments:
         return np.False_

@@ -20,7 +20,7 @@ NAME = "name"
 NUMBER = "number"
 
 
-class Step(NamedTuple):
+class Instruction(NamedTuple):
     """A name, a number, or an operation on the results of earlier steps."""
 
     operation: str
@@ -33,7 +33,7 @@ class Step(NamedTuple):
 class Program:
     """Steps in the order of evaluation. The last gives the result."""
 
-    steps: tuple[Step, ...]
+    steps: tuple[Instruction, ...]
     last_use: tuple[int, ...]
 
     def run(self, values: Mapping[str, Any], keep: Container[int] = ()) -> list[Any]:
@@ -66,15 +66,15 @@ class Builder:
     """Collects steps, merging those that are equal."""
 
     def __init__(self) -> None:
-        self._positions: dict[Step, int] = {}
+        self._positions: dict[Instruction, int] = {}
 
-    def add(self, step: Step) -> int:
+    def add(self, step: Instruction) -> int:
         """Give the position of `step`, appending it if it is new."""
         return self._positions.setdefault(step, len(self._positions))
 
     def apply(self, operation: str, *arguments: int) -> int:
         """Add an operation on the steps at the positions `arguments`."""
-        return self.add(Step(operation, arguments))
+        return self.add(Instruction(operation, arguments))
 
     def include(self, program: Program) -> int:
         """Add a whole program, and give the position of its result."""

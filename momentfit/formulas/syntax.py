@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from momentfit.errors import SpecificationError
 from momentfit.formulas.operations import OPERATIONS, SPELLINGS
-from momentfit.formulas.program import NAME, NUMBER, Builder, Program, Step
+from momentfit.formulas.program import NAME, NUMBER, Builder, Instruction, Program
 from momentfit.options import INTERCEPT, suggestion
 
 MAX_LENGTH = 200_000
@@ -52,7 +52,7 @@ _OPERATORS: dict[type[ast.AST], str] = {
 }
 
 
-class Token(NamedTuple):
+class Lexeme(NamedTuple):
     """A "name", "number" or "sign", with its place in the text and in the parentheses."""
 
     kind: str
@@ -67,7 +67,7 @@ def unreadable(text: str, reason: str) -> SpecificationError:
     return SpecificationError(f"Cannot read the expression {shown!r}: {reason}")
 
 
-def tokenize(text: str) -> list[Token]:
+def tokenize(text: str) -> list[Lexeme]:
     """Split `text` into tokens, checking its length, its characters and its parentheses."""
     if len(text) > MAX_LENGTH:
         raise _too_large(text, f"{MAX_LENGTH:,} characters")
@@ -85,7 +85,7 @@ def tokenize(text: str) -> list[Token]:
             raise unreadable(text, "a ')' has no '(' before it.")
         if depth > MAX_NESTING:
             raise _too_large(text, f"{MAX_NESTING} levels of nesting")
-        tokens.append(Token(kind, piece, match.start(), depth))
+        tokens.append(Lexeme(kind, piece, match.start(), depth))
     if depth:
         raise unreadable(text, "a '(' is never closed.")
     return tokens
@@ -102,7 +102,7 @@ def compile_text(text: str) -> Program:
         raise unreadable(text, "an operator lacks its operand, or is out of place.") from None
     except (RecursionError, MemoryError):
         raise _too_large(text, f"{MAX_TERMS:,} terms or {MAX_NESTING} levels of nesting") from None
-    reader = _Reader(text, tokens)
+    reader = _Compiler(text, tokens)
     reader.read(tree.body, 0)
     return reader.builder.finish()
 
@@ -118,8 +118,8 @@ def _stray_in(name: str) -> str:
     return next((c for c in bare if not (c.isascii() or c.isalnum() or f"_{c}".isidentifier())), "")
 
 
-def _python_source(text: str, tokens: list[Token]) -> str:
-    pieces, previous = [], Token("sign", "", 0, 0)
+def _python_source(text: str, tokens: list[Lexeme]) -> str:
+    pieces, previous = [], Lexeme("sign", "", 0, 0)
     for i, token in enumerate(tokens):
         if token.text in ("=", "~"):
             hint = " Compare with '==', and give arguments by position." * (token.text == "=")
@@ -137,10 +137,10 @@ def _python_source(text: str, tokens: list[Token]) -> str:
     return " ".join(pieces)
 
 
-class _Reader:
+class _Compiler:
     """Walks the syntax tree from left to right, and refuses whatever it does not know."""
 
-    def __init__(self, text: str, tokens: list[Token]) -> None:
+    def __init__(self, text: str, tokens: list[Lexeme]) -> None:
         self.text, self.tokens, self.builder = text, tokens, Builder()
 
     def read(self, node: ast.expr, depth: int) -> int:
@@ -184,19 +184,19 @@ class _Reader:
             raise _too_large(self.text, f"{MAX_TERMS:,} terms")
         return node, rest[::-1]
 
-    def _token(self, node: ast.Name) -> Token:
+    def _token(self, node: ast.Name) -> Lexeme:
         return self.tokens[int(node.id[1:])]
 
-    def _leaf(self, node: ast.Name) -> Step:
+    def _leaf(self, node: ast.Name) -> Instruction:
         token = self._token(node)
         if token.kind == "number":
             if math.isinf(number := float(token.text)):
                 raise unreadable(self.text, "a number is beyond the range of floating point.")
-            return Step(NUMBER, number=number)
+            return Instruction(NUMBER, number=number)
         name = token.text.replace("`", "")
         if name == f"({INTERCEPT})" or name.endswith(f".({INTERCEPT})"):
             name = name.removesuffix(f"({INTERCEPT})") + INTERCEPT
-        return Step(NAME, name=name)
+        return Instruction(NAME, name=name)
 
     def _fold(self, operation: str, arguments: list[int]) -> int:
         return functools.reduce(functools.partial(self.builder.apply, operation), arguments)

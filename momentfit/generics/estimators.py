@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from momentfit.estimators.gmm.fits import GmmFit
     from momentfit.estimators.optimizers import Optimizer, Problem
     from momentfit.models.base import MomentModel
-    from momentfit.numerics.optimize.search import Plan
+    from momentfit.numerics.optimize.search import SearchPlan
 
 Bound: TypeAlias = Sequence[float | None]
 Bounds: TypeAlias = Mapping[str, Bound] | Sequence[Bound] | FloatArray
@@ -186,5 +186,5 @@ def minimize(optimizer: Optimizer, problem: Problem, start: FloatArray) -> Array
 
 
 @generic
-def search_plan(optimizer: Optimizer) -> Plan:
+def search_plan(optimizer: Optimizer) -> SearchPlan:
     """How the search for a minimum is to proceed (private)."""

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from momentfit.models.base import MomentModel
     from momentfit.models.linear import LinearModel
     from momentfit.numerics.blocks import Blocks, Products
-    from momentfit.numerics.factors import Factor
+    from momentfit.numerics.factors import CovarianceRoot
     from momentfit.remodel.restriction import Restriction
 
 
@@ -69,7 +69,7 @@ def instrument_root(model: MomentModel) -> FloatArray | None:
 
 
 @generic
-def iid_factor(model: MomentModel, theta: FloatArray) -> Factor | None:
+def iid_factor(model: MomentModel, theta: FloatArray) -> CovarianceRoot | None:
     """The homoskedastic S(θ), factored; None unless g is residuals times instruments."""
 
 

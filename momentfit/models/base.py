@@ -172,5 +172,5 @@ def original(model: MomentModel) -> MomentModel:
 
 
 @describe.register(MomentModel)
-def _(thing: MomentModel) -> str:
+def _general_description(thing: MomentModel) -> str:
     return type(thing).__name__

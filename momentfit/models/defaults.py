@@ -88,23 +88,23 @@ def whitened_jacobian(model: MomentModel, theta: FloatArray, root: FloatArray) -
     return product
 
 
-def given(theta: FloatArray | None, model: MomentModel) -> FloatArray:
+def require_theta(theta: FloatArray | None, model: MomentModel) -> FloatArray:
     """Refuse a call on a model that leaves `theta` out."""
     return vector(theta, model.par_names) if theta is None else theta  # type: ignore[arg-type]
 
 
 @shared_moments.register(MomentModel)
-def _(model: MomentModel, theta: FloatArray) -> FloatArray:
+def _general_shared_moments(model: MomentModel, theta: FloatArray) -> FloatArray:
     return eval_moment.raw(model, theta.copy())
 
 
 @mean_moment.register(MomentModel)
-def _(model: MomentModel, theta: FloatArray) -> FloatArray:
+def _general_mean(model: MomentModel, theta: FloatArray) -> FloatArray:
     return model.row_weights.mean(moments(model, theta))
 
 
 @moment_size.register(MomentModel)
-def _(model: MomentModel, theta: FloatArray) -> FloatArray:
+def _general_moment_size(model: MomentModel, theta: FloatArray) -> FloatArray:
     return root_mean_squares(moments(model, theta))
 
 
@@ -138,7 +138,7 @@ def numerical_jacobian(
 
 
 @default_start.register(MomentModel)
-def _(model: MomentModel) -> FloatArray | None:
+def _general_start(model: MomentModel) -> FloatArray | None:
     if model.theta0 is not None:
         return vector(model.theta0, model.par_names, "theta0")
     form = linear_form.raw(model)
@@ -146,7 +146,7 @@ def _(model: MomentModel) -> FloatArray | None:
 
 
 @instrument_root.register(MomentModel)
-def _(model: MomentModel) -> FloatArray | None:
+def _general_instrument_root(model: MomentModel) -> FloatArray | None:
     found = instrument_columns.raw(model)
     if found is None:
         return None
@@ -163,7 +163,7 @@ def _(model: MomentModel) -> FloatArray | None:
 @instrument_columns.register(MomentModel)
 @iid_factor.register(MomentModel)
 @reanchor.register(MomentModel)
-def _(model: MomentModel, *args: Any) -> None:
+def _unknown(model: MomentModel, *args: Any) -> None:
     return None
 
 
@@ -172,7 +172,7 @@ def _(model: MomentModel, *args: Any) -> None:
 @predict.register(MomentModel)
 @model_matrix.register(MomentModel)
 @model_response.register(MomentModel)
-def _(model: MomentModel, *args: Any, **options: Any) -> NoReturn:
+def _no_equation(model: MomentModel, *args: Any, **options: Any) -> NoReturn:
     raise SpecificationError(
         f"{describe.raw(model)} has no such thing: residuals, fitted values, predictions, a "
         "response and model matrices need a model written as an equation, or a method of yours. "
@@ -181,7 +181,7 @@ def _(model: MomentModel, *args: Any, **options: Any) -> NoReturn:
 
 
 @d_residuals.register(MomentModel)
-def _(model: MomentModel, theta: FloatArray) -> FloatArray:
+def _general_d_residuals(model: MomentModel, theta: FloatArray) -> FloatArray:
     def errors(at: FloatArray) -> FloatArray:
         return np.asarray(residuals.raw(model, at), dtype=np.float64).ravel()
 
@@ -191,11 +191,11 @@ def _(model: MomentModel, theta: FloatArray) -> FloatArray:
 
 
 @model_dims.register(MomentModel)
-def _(model: MomentModel) -> dict[str, Any]:
+def _general_dims(model: MomentModel) -> dict[str, Any]:
     names = ("n", "k", "q", "par_names", "mom_names", "theta0")
     return {name: getattr(model, name) for name in names}
 
 
 @set_coef.register(MomentModel)
-def _(model: MomentModel, theta: FloatArray) -> FloatArray:
-    return given(theta, model)
+def _general_coef(model: MomentModel, theta: FloatArray) -> FloatArray:
+    return require_theta(theta, model)

@@ -18,7 +18,7 @@ from momentfit.generics.models import (
 )
 from momentfit.generics.private import describe
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import given
+from momentfit.models.defaults import require_theta
 from momentfit.models.relation import Relation, Variables
 from momentfit.options import listing, vector
 from momentfit.remodel.lineage import Recipe
@@ -44,7 +44,7 @@ class FormulaModel(MomentModel):
 
 
 @describe.register(FormulaModel)
-def _(thing: FormulaModel) -> str:
+def _formula_description(thing: FormulaModel) -> str:
     return f"{type(thing).__name__}: {listing(thing.formulas, 6)}"
 
 
@@ -54,12 +54,12 @@ def _columns(model: FormulaModel, theta: FloatArray, side: str) -> FloatArray:
 
 
 @eval_moment.register(FormulaModel)
-def _(model: FormulaModel, theta: FloatArray) -> FloatArray:
+def _formula_moments(model: FormulaModel, theta: FloatArray) -> FloatArray:
     return _columns(model, theta, "residual")
 
 
 @eval_d_moment.register(FormulaModel, relies_on=[eval_moment])
-def _(
+def _formula_jacobian(
     model: FormulaModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -79,25 +79,27 @@ def _(
 
 
 @residuals.register(FormulaModel)
-def _(model: FormulaModel, theta: FloatArray | None = None) -> Any:
-    return by_row(model, _columns(model, given(theta, model), "residual"), model.mom_names)
+def _formula_residuals(model: FormulaModel, theta: FloatArray | None = None) -> Any:
+    return by_row(model, _columns(model, require_theta(theta, model), "residual"), model.mom_names)
 
 
 @fitted.register(FormulaModel)
-def _(model: FormulaModel, theta: FloatArray | None = None) -> Any:
-    return by_row(model, _columns(model, given(theta, model), "rhs"), model.mom_names)
+def _formula_fitted(model: FormulaModel, theta: FloatArray | None = None) -> Any:
+    return by_row(model, _columns(model, require_theta(theta, model), "rhs"), model.mom_names)
 
 
 @d_residuals.register(FormulaModel)
-def _(model: FormulaModel, theta: FloatArray) -> pd.DataFrame:
+def _formula_d_residuals(model: FormulaModel, theta: FloatArray) -> pd.DataFrame:
     parts = [r.slope_rows(theta, model.variables, model.n) for r in model.relations]
     frames = [by_row(model, part, model.par_names) for part in parts]
     return pd.concat(frames, axis=1, keys=list(model.mom_names))
 
 
 @predict.register(FormulaModel)
-def _(model: FormulaModel, data: object = None, theta: Theta | None = None) -> Any:
-    point = given(None if theta is None else vector(theta, model.par_names), model)
+def _formula_prediction(
+    model: FormulaModel, data: object = None, theta: Theta | None = None
+) -> Any:
+    point = require_theta(None if theta is None else vector(theta, model.par_names), model)
     if data is None:
         return fitted(model, point)
     table = Table.of(data)

@@ -208,34 +208,34 @@ def _user_jacobian(model: FunctionModel, theta: FloatArray) -> FloatArray:
 
 
 @describe.register(FunctionModel)
-def _(thing: FunctionModel) -> str:
+def _function_description(thing: FunctionModel) -> str:
     return f"{type(thing).__name__}: {getattr(thing.g, '__name__', type(thing.g).__name__)}"
 
 
 @eval_moment.register(FunctionModel)
-def _(model: FunctionModel, theta: FloatArray) -> FloatArray:
+def _function_moments(model: FunctionModel, theta: FloatArray) -> FloatArray:
     return model._rows(np.asarray(theta, dtype=np.float64)).copy(order="K")
 
 
 @shared_moments.register(FunctionModel, relies_on=[eval_moment])
-def _(model: FunctionModel, theta: FloatArray) -> FloatArray:
+def _function_shared_moments(model: FunctionModel, theta: FloatArray) -> FloatArray:
     rows = model._rows(theta).view()
     rows.flags.writeable = False
     return rows
 
 
 @mean_moment.register(FunctionModel, relies_on=[eval_moment])
-def _(model: FunctionModel, theta: FloatArray) -> FloatArray:
+def _function_mean(model: FunctionModel, theta: FloatArray) -> FloatArray:
     return model.row_weights.mean(model._rows(theta))
 
 
 @moment_size.register(FunctionModel, relies_on=[eval_moment])
-def _(model: FunctionModel, theta: FloatArray) -> FloatArray:
+def _function_moment_size(model: FunctionModel, theta: FloatArray) -> FloatArray:
     return root_mean_squares(model._rows(theta))
 
 
 @eval_d_moment.register(FunctionModel, relies_on=[eval_moment])
-def _(
+def _function_jacobian(
     model: FunctionModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,

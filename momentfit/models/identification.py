@@ -37,7 +37,7 @@ def dependence(
 
 
 @check_identified.register(MomentModel)
-def _(model: MomentModel) -> None:
+def _general_identification(model: MomentModel) -> None:
     check_order(model)
     form = linear_form.raw(model)
     if form is not None and (fault := dependence(form.slope, model.par_names, form.lengths)):

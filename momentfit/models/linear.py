@@ -34,12 +34,12 @@ from momentfit.generics.private import (
     linear_layout,
 )
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import DEFINITION, given
+from momentfit.models.defaults import DEFINITION, require_theta
 from momentfit.models.identification import dependence
 from momentfit.models.linear_form import LinearForm
 from momentfit.models.regression import RegressionModel
 from momentfit.numerics import linalg
-from momentfit.numerics.factors import Factor
+from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import spelling, vector
 from momentfit.types import BoolArray, FloatArray, IntArray, Theta
 
@@ -90,45 +90,45 @@ class LinearModel(RegressionModel):
 
 
 @describe.register(LinearModel)
-def _(thing: LinearModel) -> str:
+def _linear_description(thing: LinearModel) -> str:
     return f"{type(thing).__name__}: {thing.formula}"
 
 
 @fitted.register(LinearModel)
-def _(model: LinearModel, theta: FloatArray | None = None) -> FloatArray:
+def _linear_fitted(model: LinearModel, theta: FloatArray | None = None) -> FloatArray:
     coefficients = np.zeros(model.store.width)
-    np.add.at(coefficients, model.regressor_positions, given(theta, model))
+    np.add.at(coefficients, model.regressor_positions, require_theta(theta, model))
     return model.store.columns @ coefficients
 
 
 @residuals.register(LinearModel)
-def _(model: LinearModel, theta: FloatArray | None = None) -> FloatArray:
-    values = np.asarray(fitted.raw(model, given(theta, model)), dtype=np.float64)
+def _linear_residuals(model: LinearModel, theta: FloatArray | None = None) -> FloatArray:
+    values = np.asarray(fitted.raw(model, require_theta(theta, model)), dtype=np.float64)
     return model.store.columns[:, model.response_position] - values
 
 
 @d_residuals.register(LinearModel, relies_on=[residuals, fitted])
-def _(model: LinearModel, theta: FloatArray) -> FloatArray:
+def _linear_d_residuals(model: LinearModel, theta: FloatArray) -> FloatArray:
     return -model.store.gather(model.regressor_positions)
 
 
 @linear_form.register(LinearModel, relies_on=DEFINITION)
-def _(model: LinearModel) -> LinearForm:
+def _linear_form(model: LinearModel) -> LinearForm:
     return model._form
 
 
 @linear_layout.register(LinearModel, relies_on=DEFINITION)
-def _(model: LinearModel) -> Layout:
+def _linear_layout(model: LinearModel) -> Layout:
     return model._layout
 
 
 @mean_moment.register(LinearModel, relies_on=[eval_moment, residuals, fitted])
-def _(model: LinearModel, theta: FloatArray) -> FloatArray:
+def _linear_mean(model: LinearModel, theta: FloatArray) -> FloatArray:
     return model._form.mean(theta)
 
 
 @eval_d_moment.register(LinearModel, relies_on=[eval_moment, residuals, fitted, d_residuals])
-def _(
+def _linear_jacobian(
     model: LinearModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -146,15 +146,15 @@ def _(
 
 
 @iid_factor.register(LinearModel, relies_on=DEFINITION)
-def _(model: LinearModel, theta: FloatArray) -> Factor | None:
+def _linear_iid_factor(model: LinearModel, theta: FloatArray) -> CovarianceRoot | None:
     if model.row_weights.scale is not None:
         return None
     errors = model.store.root(model.row_weights) @ model._layout.coefficients(theta)
-    return Factor(linalg.norms(errors) * model._form.basis.T)
+    return CovarianceRoot(linalg.norms(errors) * model._form.basis.T)
 
 
 @default_start.register(LinearModel)
-def _(model: LinearModel) -> FloatArray:
+def _linear_start(model: LinearModel) -> FloatArray:
     # Also the start for a subclass whose moments are no longer linear.
     if model.theta0 is None:
         return model._form.rough_solution()
@@ -162,7 +162,7 @@ def _(model: LinearModel) -> FloatArray:
 
 
 @check_identified.register(LinearModel, relies_on=DEFINITION)
-def _(model: LinearModel) -> None:
+def _linear_identification(model: LinearModel) -> None:
     try:
         check_identified.dispatch(MomentModel)(model)
     except IdentificationError:
@@ -177,27 +177,27 @@ def _(model: LinearModel) -> None:
 
 
 @model_matrix.register(LinearModel)
-def _(model: LinearModel, type: str = "regressors") -> Any:
+def _linear_matrix(model: LinearModel, type: str = "regressors") -> Any:
     if spelling("type", type, ("regressors", "instruments")) == "instruments":
         return model_matrix.dispatch(RegressionModel)(model, type)
     return by_row(model, model.store.columns[:, model.regressor_positions], model.par_names)
 
 
 @model_response.register(LinearModel)
-def _(model: LinearModel) -> Any:
+def _linear_response(model: LinearModel) -> Any:
     values = model.store.columns[:, model.response_position].copy()
     return by_row(model, values).rename(model.response_name)
 
 
 @model_dims.register(LinearModel)
-def _(model: LinearModel) -> dict[str, Any]:
+def _linear_dims(model: LinearModel) -> dict[str, Any]:
     is_endo = pd.Series(model.is_endo.copy(), index=list(model.par_names))
     return {**model_dims.dispatch(MomentModel)(model), "is_endo": is_endo}
 
 
 @predict.register(LinearModel, relies_on=[fitted])
-def _(model: LinearModel, data: object = None, theta: Theta | None = None) -> Any:
-    point = given(None if theta is None else vector(theta, model.par_names), model)
+def _linear_prediction(model: LinearModel, data: object = None, theta: Theta | None = None) -> Any:
+    point = require_theta(None if theta is None else vector(theta, model.par_names), model)
     if data is None:
         return fitted(model, point)
     table = Table.of(data)

@@ -23,7 +23,7 @@ from momentfit.generics.models import (
     residuals,
 )
 from momentfit.generics.private import describe
-from momentfit.models.defaults import given
+from momentfit.models.defaults import require_theta
 from momentfit.models.regression import RegressionModel
 from momentfit.models.relation import Relation, Variables
 from momentfit.numerics import blocks
@@ -65,25 +65,27 @@ class NonlinearModel(RegressionModel):
 
 
 @describe.register(NonlinearModel)
-def _(thing: NonlinearModel) -> str:
+def _nonlinear_description(thing: NonlinearModel) -> str:
     return f"{type(thing).__name__}: {thing.formula}"
 
 
 @fitted.register(NonlinearModel)
-def _(model: NonlinearModel, theta: FloatArray | None = None) -> FloatArray:
-    return model.relation.value(model.relation.rhs, given(theta, model), model.variables, model.n)
+def _nonlinear_fitted(model: NonlinearModel, theta: FloatArray | None = None) -> FloatArray:
+    return model.relation.value(
+        model.relation.rhs, require_theta(theta, model), model.variables, model.n
+    )
 
 
 @residuals.register(NonlinearModel)
-def _(model: NonlinearModel, theta: FloatArray | None = None) -> FloatArray:
-    point, relation = given(theta, model), model.relation
+def _nonlinear_residuals(model: NonlinearModel, theta: FloatArray | None = None) -> FloatArray:
+    point, relation = require_theta(theta, model), model.relation
     values = np.asarray(fitted.raw(model, point), dtype=np.float64)
     difference: FloatArray = relation.lhs.evaluate(relation.bind(point, model.variables)) - values
     return difference
 
 
 @d_residuals.register(NonlinearModel, relies_on=[residuals, fitted])
-def _(model: NonlinearModel, theta: FloatArray) -> FloatArray:
+def _nonlinear_d_residuals(model: NonlinearModel, theta: FloatArray) -> FloatArray:
     return model.relation.slope_rows(theta, model.variables, model.n)
 
 
@@ -94,7 +96,7 @@ def _blocks(model: NonlinearModel, theta: FloatArray) -> Iterator[tuple[slice, d
 
 
 @mean_moment.register(NonlinearModel, relies_on=[eval_moment, residuals, fitted])
-def _(model: NonlinearModel, theta: FloatArray) -> FloatArray:
+def _nonlinear_mean(model: NonlinearModel, theta: FloatArray) -> FloatArray:
     return model._recall(_mean, theta)
 
 
@@ -110,7 +112,7 @@ def _mean(model: NonlinearModel, theta: FloatArray, shares: FloatArray | None) -
 
 
 @eval_d_moment.register(NonlinearModel, relies_on=[eval_moment, residuals, fitted, d_residuals])
-def _(
+def _nonlinear_jacobian(
     model: NonlinearModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -134,7 +136,7 @@ def _jacobian(model: NonlinearModel, theta: FloatArray, shares: FloatArray | Non
 
 
 @model_response.register(NonlinearModel)
-def _(model: NonlinearModel) -> Any:
+def _nonlinear_response(model: NonlinearModel) -> Any:
     lhs = model.relation.lhs
     if model.relation.variables(lhs) != lhs.names:
         raise SpecificationError(f"The left side, {lhs.text}, depends on the parameters.")
@@ -143,8 +145,10 @@ def _(model: NonlinearModel) -> Any:
 
 
 @predict.register(NonlinearModel, relies_on=[fitted])
-def _(model: NonlinearModel, data: object = None, theta: Theta | None = None) -> Any:
-    point = given(None if theta is None else vector(theta, model.par_names), model)
+def _nonlinear_prediction(
+    model: NonlinearModel, data: object = None, theta: Theta | None = None
+) -> Any:
+    point = require_theta(None if theta is None else vector(theta, model.par_names), model)
     if data is None:
         return fitted(model, point)
     table = Table.of(data)

@@ -18,17 +18,12 @@ from momentfit.generics.models import (
     model_matrix,
     residuals,
 )
-from momentfit.generics.private import (
-    iid_factor,
-    instrument_columns,
-    instrument_root,
-    moment_size,
-)
+from momentfit.generics.private import iid_factor, instrument_columns, instrument_root, moment_size
 from momentfit.generics.remodel import select_moments
 from momentfit.models.base import MomentModel
 from momentfit.models.identification import dependence
 from momentfit.numerics import blocks, linalg
-from momentfit.numerics.factors import Factor
+from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import listing, positions, spelling
 from momentfit.remodel.lineage import Recipe
 from momentfit.types import FloatArray, IntArray, Which
@@ -74,12 +69,12 @@ def _instruments(model: RegressionModel) -> FloatArray:
 
 
 @eval_moment.register(RegressionModel)
-def _(model: RegressionModel, theta: FloatArray) -> FloatArray:
+def _regression_moments(model: RegressionModel, theta: FloatArray) -> FloatArray:
     return _instruments(model) * _errors(model, theta)[:, None]
 
 
 @mean_moment.register(RegressionModel, relies_on=[eval_moment])
-def _(model: RegressionModel, theta: FloatArray) -> FloatArray:
+def _regression_mean(model: RegressionModel, theta: FloatArray) -> FloatArray:
     errors, shares = _errors(model, theta), model.row_weights.shares
     if shares is None:
         return errors @ _instruments(model) / model.n
@@ -87,7 +82,7 @@ def _(model: RegressionModel, theta: FloatArray) -> FloatArray:
 
 
 @moment_size.register(RegressionModel, relies_on=[eval_moment])
-def _(model: RegressionModel, theta: FloatArray) -> FloatArray:
+def _regression_moment_size(model: RegressionModel, theta: FloatArray) -> FloatArray:
     squares, total = _errors(model, theta) ** 2, np.zeros(model.q)
     for rows, block in blocks.split(_instruments(model)):
         total += squares[rows] @ (block * block)
@@ -95,7 +90,7 @@ def _(model: RegressionModel, theta: FloatArray) -> FloatArray:
 
 
 @eval_d_moment.register(RegressionModel, relies_on=[eval_moment])
-def _(
+def _regression_jacobian(
     model: RegressionModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -111,32 +106,32 @@ def _(
 
 
 @instrument_columns.register(RegressionModel)
-def _(model: RegressionModel) -> tuple[FloatArray, IntArray]:
+def _regression_instrument_columns(model: RegressionModel) -> tuple[FloatArray, IntArray]:
     return _instruments(model), np.zeros(model.q, dtype=np.intp)
 
 
 @instrument_root.register(RegressionModel)
-def _(model: RegressionModel) -> FloatArray:
+def _regression_instrument_root(model: RegressionModel) -> FloatArray:
     return model.store.root(model.row_weights)[:, model.instrument_positions]
 
 
 @iid_factor.register(RegressionModel, relies_on=[eval_moment])
-def _(model: RegressionModel, theta: FloatArray) -> Factor | None:
+def _regression_iid_factor(model: RegressionModel, theta: FloatArray) -> CovarianceRoot | None:
     if model.row_weights.scale is not None:
         return None
     deviation = np.sqrt(model.row_weights.mean(_errors(model, theta) ** 2))
-    return Factor(deviation * instrument_root.raw(model))
+    return CovarianceRoot(deviation * instrument_root.raw(model))
 
 
 @model_matrix.register(RegressionModel)
-def _(model: RegressionModel, type: str = "regressors") -> pd.DataFrame:
+def _regression_matrix(model: RegressionModel, type: str = "regressors") -> pd.DataFrame:
     if spelling("type", type, ("regressors", "instruments")) == "regressors":
         return model_matrix.dispatch(MomentModel)(model)
     return by_row(model, _instruments(model).copy(), model.mom_names)
 
 
 @select_moments.register(RegressionModel, relies_on=[eval_moment])
-def _(model: RegressionModel, which: Which) -> MomentModel:
+def _regression_selection(model: RegressionModel, which: Which) -> MomentModel:
     at = positions(which, model.mom_names, "moment")
     names = tuple(model.mom_names[j] for j in at)
     return attrs.evolve(

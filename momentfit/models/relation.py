@@ -9,7 +9,8 @@ import numpy as np
 from momentfit.data.sample import Sample
 from momentfit.data.tables import Table, missing_rows
 from momentfit.errors import DataError, SpecificationError
-from momentfit.formulas.expression import Expression, Gradient, differentiate, split_relation
+from momentfit.formulas.expression import Expression, differentiate, split_relation
+from momentfit.formulas.gradient import Gradient
 from momentfit.options import listing, suggestion
 from momentfit.types import FloatArray, IntArray
 

@@ -18,7 +18,7 @@ class FixedRows(MomentModel):
 
 
 @eval_moment.register(FixedRows)
-def _(model: FixedRows, theta: FloatArray) -> FloatArray:
+def _fixed_rows_moments(model: FixedRows, theta: FloatArray) -> FloatArray:
     return model.values
 
 

@@ -34,10 +34,10 @@ from momentfit.generics.private import (
     linear_layout,
 )
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import given, jacobian_of, jacobian_rows, mean_of, moments
+from momentfit.models.defaults import jacobian_of, jacobian_rows, mean_of, moments, require_theta
 from momentfit.models.linear_form import LinearForm
 from momentfit.numerics import blocks, factors, linalg
-from momentfit.numerics.factors import Factor
+from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import listing, vector
 from momentfit.remodel.lineage import Recipe
 from momentfit.types import FloatArray, IntArray, Theta
@@ -69,12 +69,12 @@ class SystemModel(MomentModel):
 
 
 @describe.register(SystemModel)
-def _(thing: SystemModel) -> str:
+def _system_description(thing: SystemModel) -> str:
     return f"{type(thing).__name__}: {listing(thing.equation_names, 8)}"
 
 
 @eval_moment.register(SystemModel)
-def _(model: SystemModel, theta: FloatArray) -> FloatArray:
+def _system_moments(model: SystemModel, theta: FloatArray) -> FloatArray:
     rows = np.empty((model.n, model.q), order="F")
     for at, (part, own) in zip(model._moment_slices, model._parts(theta), strict=True):
         rows[:, at] = moments(part, own)
@@ -82,12 +82,12 @@ def _(model: SystemModel, theta: FloatArray) -> FloatArray:
 
 
 @mean_moment.register(SystemModel, relies_on=[eval_moment])
-def _(model: SystemModel, theta: FloatArray) -> FloatArray:
+def _system_mean(model: SystemModel, theta: FloatArray) -> FloatArray:
     return np.concatenate([mean_of(part, own) for part, own in model._parts(theta)])
 
 
 @eval_d_moment.register(SystemModel, relies_on=[eval_moment])
-def _(
+def _system_jacobian(
     model: SystemModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -104,13 +104,13 @@ def _(
 
 
 @linear_form.register(SystemModel, relies_on=[eval_moment])
-def _(model: SystemModel) -> LinearForm | None:
+def _system_form(model: SystemModel) -> LinearForm | None:
     forms = [linear_form.raw(part) for part in model.equations]
     return LinearForm.stack(forms, model.positions, model.k) if all(forms) else None
 
 
 @linear_layout.register(SystemModel, relies_on=[eval_moment])
-def _(model: SystemModel) -> Layout | None:
+def _system_layout(model: SystemModel) -> Layout | None:
     parts = [linear_layout.raw(part) for part in model.equations]
     if not all(part and part.store is parts[0].store for part in parts):
         return None
@@ -125,7 +125,7 @@ def _(model: SystemModel) -> Layout | None:
 
 
 @instrument_columns.register(SystemModel)
-def _(model: SystemModel) -> tuple[FloatArray, IntArray] | None:
+def _system_instrument_columns(model: SystemModel) -> tuple[FloatArray, IntArray] | None:
     parts = [instrument_columns.raw(part) for part in model.equations]
     if not all(parts):
         return None
@@ -135,21 +135,21 @@ def _(model: SystemModel) -> tuple[FloatArray, IntArray] | None:
 
 
 @instrument_root.register(SystemModel)
-def _(model: SystemModel) -> FloatArray | None:
+def _system_instrument_root(model: SystemModel) -> FloatArray | None:
     roots = [instrument_root.raw(part) for part in model.equations]
     return None if any(root is None for root in roots) else block_diag(*map(linalg.upper, roots))
 
 
 def homoskedastic_factor(
     errors: FloatArray, instruments: FloatArray, equations: IntArray
-) -> Factor:
+) -> CovarianceRoot:
     """The factor of the blocks σ_jl Z_j′Z_l/n, from roots of Σ and of Z′Z/n."""
     spread = linalg.upper(errors)[:, equations]
     safe = factors.safe_factor((spread.T @ spread) * (instruments.T @ instruments))
-    return safe or Factor((spread[:, None] * instruments).reshape(-1, len(equations)))
+    return safe or CovarianceRoot((spread[:, None] * instruments).reshape(-1, len(equations)))
 
 
-def factor_from_rows(model: MomentModel, theta: FloatArray) -> Factor:
+def factor_from_rows(model: MomentModel, theta: FloatArray) -> CovarianceRoot:
     """`homoskedastic_factor` for any model that has residuals and instruments."""
     columns, equations = instrument_columns.raw(model)
     errors, shares = np.asarray(residuals.raw(model, theta)).reshape(model.n, -1), model.row_weights
@@ -158,7 +158,7 @@ def factor_from_rows(model: MomentModel, theta: FloatArray) -> Factor:
 
 
 @iid_factor.register(SystemModel, relies_on=[eval_moment])
-def _(model: SystemModel, theta: FloatArray) -> Factor | None:
+def _system_iid_factor(model: SystemModel, theta: FloatArray) -> CovarianceRoot | None:
     if model.row_weights.scale is not None:
         return None
     layout = linear_layout.raw(model)
@@ -172,7 +172,7 @@ def _(model: SystemModel, theta: FloatArray) -> Factor | None:
 
 
 @default_start.register(SystemModel)
-def _(model: SystemModel) -> FloatArray | None:
+def _system_start(model: SystemModel) -> FloatArray | None:
     if model.theta0 is not None or linear_form.raw(model) is not None:
         return default_start.dispatch(MomentModel)(model)
     start = np.empty(model.k)
@@ -184,7 +184,7 @@ def _(model: SystemModel) -> FloatArray | None:
 
 
 @check_identified.register(SystemModel)
-def _(model: SystemModel) -> None:
+def _system_identification(model: SystemModel) -> None:
     users = np.bincount(np.concatenate(model.positions), minlength=model.k)
     faults = []
     for name, part, at in zip(model.equation_names, model.equations, model.positions, strict=True):
@@ -209,33 +209,39 @@ def _side_by_side(model: SystemModel, parts: list[Any]) -> pd.DataFrame:
 
 
 @residuals.register(SystemModel)
-def _(model: SystemModel, theta: FloatArray | None = None) -> pd.DataFrame:
-    return _side_by_side(model, [residuals(*part) for part in model._parts(given(theta, model))])
+def _system_residuals(model: SystemModel, theta: FloatArray | None = None) -> pd.DataFrame:
+    return _side_by_side(
+        model, [residuals(*part) for part in model._parts(require_theta(theta, model))]
+    )
 
 
 @fitted.register(SystemModel)
-def _(model: SystemModel, theta: FloatArray | None = None) -> pd.DataFrame:
-    return _side_by_side(model, [fitted(*part) for part in model._parts(given(theta, model))])
+def _system_fitted(model: SystemModel, theta: FloatArray | None = None) -> pd.DataFrame:
+    return _side_by_side(
+        model, [fitted(*part) for part in model._parts(require_theta(theta, model))]
+    )
 
 
 @predict.register(SystemModel)
-def _(model: SystemModel, data: object = None, theta: Theta | None = None) -> pd.DataFrame:
-    point = given(None if theta is None else vector(theta, model.par_names), model)
+def _system_prediction(
+    model: SystemModel, data: object = None, theta: Theta | None = None
+) -> pd.DataFrame:
+    point = require_theta(None if theta is None else vector(theta, model.par_names), model)
     return _side_by_side(model, [predict(part, data, own) for part, own in model._parts(point)])
 
 
 @model_response.register(SystemModel)
-def _(model: SystemModel) -> pd.DataFrame:
+def _system_response(model: SystemModel) -> pd.DataFrame:
     return _side_by_side(model, [model_response(part) for part in model.equations])
 
 
 @model_matrix.register(SystemModel)
-def _(model: SystemModel, type: str = "regressors") -> pd.DataFrame:
+def _system_matrix(model: SystemModel, type: str = "regressors") -> pd.DataFrame:
     return _side_by_side(model, [model_matrix(part, type) for part in model.equations])
 
 
 @d_residuals.register(SystemModel)
-def _(model: SystemModel, theta: FloatArray) -> pd.DataFrame:
+def _system_d_residuals(model: SystemModel, theta: FloatArray) -> pd.DataFrame:
     frames = []
     for part, at in zip(model.equations, model.positions, strict=True):
         slopes = np.zeros((model.n, model.k))

@@ -8,7 +8,7 @@ from momentfit.types import FloatArray
 
 
 @attrs.frozen(eq=False)
-class Factor:
+class CovarianceRoot:
     """S = rows' diag(signs) rows. `signs` is None unless S has a negative eigenvalue."""
 
     rows: FloatArray
@@ -21,15 +21,15 @@ class Factor:
         half = matrix @ self.rows.T
         return (half if self.signs is None or not signed else half * self.signs) @ half.T
 
-    def transformed(self, matrix: FloatArray) -> "Factor":
+    def transformed(self, matrix: FloatArray) -> "CovarianceRoot":
         """The factor of M'SM."""
-        return Factor(self.rows @ matrix, self.signs)
+        return CovarianceRoot(self.rows @ matrix, self.signs)
 
 
-def safe_factor(matrix: FloatArray) -> Factor | None:
+def safe_factor(matrix: FloatArray) -> CovarianceRoot | None:
     """The Cholesky factor, if the matrix is well conditioned."""
     triangle = linalg.cholesky(matrix)
-    return None if triangle is None else Factor(triangle, triangular=True)
+    return None if triangle is None else CovarianceRoot(triangle, triangular=True)
 
 
 def spectrum(matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -39,14 +39,14 @@ def spectrum(matrix: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
     return scale, values, vectors
 
 
-def any_factor(matrix: FloatArray) -> Factor:
+def any_factor(matrix: FloatArray) -> CovarianceRoot:
     """Factor a symmetric matrix that may be singular or indefinite."""
     if (factor := safe_factor(matrix)) is not None:
         return factor
     scale, values, vectors = spectrum(matrix)
     values[np.abs(values) < 1e-14 * np.abs(values).max()] = 0
     rows = np.sqrt(np.abs(values))[:, None] * vectors.T * scale * (matrix.diagonal() != 0)
-    return Factor(rows, np.where(values < 0, -1.0, 1.0) if values[0] < 0 else None)
+    return CovarianceRoot(rows, np.where(values < 0, -1.0, 1.0) if values[0] < 0 else None)
 
 
 def is_semidefinite(matrix: FloatArray) -> bool:

@@ -36,6 +36,7 @@ def refuse_on_subset(changes: Mapping[str, Any]) -> NoReturn:
 def follow(recipe: Recipe | None, model: MomentModel, changes: Mapping[str, Any]) -> MomentModel:
     """Build `model` again with `changes`. A subclass keeps its class and its own fields."""
     base = packaged_base(type(model))
+    base = base.__mro__[1] if hasattr(base.__mro__[1], "equations") else base  # A system.
     inherited = {field.alias for field in attrs.fields(base)}
     own = {field.alias for field in attrs.fields(type(model)) if field.init} - inherited
     fields = {name: value for name, value in changes.items() if name in own}

@@ -98,7 +98,7 @@ def share_store(equations: Sequence[MomentModel]) -> list[MomentModel]:
 
 
 @merge.register(MomentModel)
-def _(model: MomentModel, *others: MomentModel) -> SystemModel:
+def _general_merge(model: MomentModel, *others: MomentModel) -> SystemModel:
     members = [member for each in (model, *others) for member in _members(each)]
     for other in others:
         if not model.sample_rows.index.equals(other.sample_rows.index):
@@ -121,7 +121,7 @@ def _(model: MomentModel, *others: MomentModel) -> SystemModel:
 
 
 @equation.register(SystemModel, relies_on=[eval_moment])
-def _(system: SystemModel, which: Which) -> MomentModel:
+def _system_equation(system: SystemModel, which: Which) -> MomentModel:
     at = positions(which, system.equation_names, "equation")
     if not at.size:
         raise SpecificationError("Choose at least one equation.")
@@ -131,7 +131,7 @@ def _(system: SystemModel, which: Which) -> MomentModel:
 
 
 @equation.register(MomentModel)
-def _(system: MomentModel, which: Which) -> MomentModel:
+def _general_equation(system: MomentModel, which: Which) -> MomentModel:
     raise SpecificationError(
         f"{describe.raw(system)} is not a plain system, so it has no equations to take. Take the "
         "equation first, and then select its moments or smooth it."
@@ -139,7 +139,7 @@ def _(system: MomentModel, which: Which) -> MomentModel:
 
 
 @equation.register(RestrictedModel, relies_on=[eval_moment])
-def _(system: RestrictedModel, which: Which) -> MomentModel:
+def _restricted_equation(system: RestrictedModel, which: Which) -> MomentModel:
     raise SpecificationError(
         "An equation cannot be taken out of a restricted system, since restrictions may tie it to "
         "the others. Take it from `model.parent`, and restrict it again."

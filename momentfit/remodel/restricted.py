@@ -44,7 +44,7 @@ from momentfit.generics.private import (
 )
 from momentfit.generics.remodel import get_restrict, rest_model
 from momentfit.models.base import MomentModel, Remodel, inherited, original
-from momentfit.models.defaults import given, moments
+from momentfit.models.defaults import moments, require_theta
 from momentfit.options import by_name, finite_vector, listing, vector
 from momentfit.remodel.conditions import (
     Condition,
@@ -135,17 +135,17 @@ def conditions_for(model: MomentModel, R: Any, rhs: Any) -> list[Condition]:
 
 
 @unrestricted.register(MomentModel)
-def _(model: MomentModel) -> tuple[MomentModel, Restriction]:
+def _general_unrestricted(model: MomentModel) -> tuple[MomentModel, Restriction]:
     return model, Restriction.identity(model.par_names)
 
 
 @unrestricted.register(RestrictedModel, relies_on=[eval_moment])
-def _(model: RestrictedModel) -> tuple[MomentModel, Restriction]:
+def _restricted_unrestricted(model: RestrictedModel) -> tuple[MomentModel, Restriction]:
     return model.parent, model.restriction
 
 
 @rest_model.register(MomentModel)
-def _(model: MomentModel, R: Any, rhs: Any = None) -> RestrictedModel:
+def _general_restriction(model: MomentModel, R: Any, rhs: Any = None) -> RestrictedModel:
     parent, earlier = unrestricted.raw(model)
 
     def near() -> FloatArray:
@@ -157,7 +157,7 @@ def _(model: MomentModel, R: Any, rhs: Any = None) -> RestrictedModel:
 
 
 @reanchor.register(RestrictedModel)
-def _(model: RestrictedModel, theta: FloatArray) -> MomentModel | None:
+def _restricted_reanchor(model: RestrictedModel, theta: FloatArray) -> MomentModel | None:
     # Solving a circle for one coordinate reaches only half of it; the other coordinate goes on.
     old, point = model.restriction, model.restriction.expand(theta)
     if old.directions is not None or not np.isfinite(point).all():
@@ -167,7 +167,9 @@ def _(model: RestrictedModel, theta: FloatArray) -> MomentModel | None:
 
 
 @get_restrict.register(MomentModel)
-def _(model: MomentModel, theta: Theta, R: Any = None, rhs: Any = None) -> RestrictionValues:
+def _general_restrictions(
+    model: MomentModel, theta: Theta, R: Any = None, rhs: Any = None
+) -> RestrictionValues:
     restriction = unrestricted.raw(model)[1]
     own = R is None and restriction.conditions
     conditions = restriction.conditions if own else conditions_for(model, R, rhs)
@@ -184,25 +186,25 @@ def _(model: MomentModel, theta: Theta, R: Any = None, rhs: Any = None) -> Restr
 
 
 @describe.register(RestrictedModel)
-def _(thing: RestrictedModel) -> str:
+def _restricted_description(thing: RestrictedModel) -> str:
     texts = listing(thing.restriction.texts) or "nothing"
     return f"{describe.raw(thing.parent)}, restricted by {texts}"
 
 
 @eval_moment.register(RestrictedModel)
-def _(model: RestrictedModel, theta: FloatArray) -> FloatArray:
+def _restricted_moments(model: RestrictedModel, theta: FloatArray) -> FloatArray:
     return moments(model.parent, model.restriction.expand(theta))
 
 
 def _at_full_vector(function: Generic[..., Any]) -> None:
     @function.register(RestrictedModel, relies_on=[eval_moment])
-    def _(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
-        return function.raw(model.parent, model.restriction.expand(given(theta, model)))
+    def _restricted_function(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
+        return function.raw(model.parent, model.restriction.expand(require_theta(theta, model)))
 
 
 def _as_parent(function: Generic[..., Any]) -> None:
     @function.register(RestrictedModel, relies_on=[eval_moment])
-    def _(model: RestrictedModel, *args: Any, **options: Any) -> Any:
+    def _function_of_restricted_model(model: RestrictedModel, *args: Any, **options: Any) -> Any:
         return function(model.parent, *args, **options)
 
 
@@ -219,23 +221,25 @@ for _other in (
 
 
 @residuals.register(RestrictedModel)
-def _(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
-    return residuals(model.parent, model.restriction.expand(given(theta, model)))
+def _restricted_residuals(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
+    return residuals(model.parent, model.restriction.expand(require_theta(theta, model)))
 
 
 @fitted.register(RestrictedModel)
-def _(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
-    return fitted(model.parent, model.restriction.expand(given(theta, model)))
+def _restricted_fitted(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
+    return fitted(model.parent, model.restriction.expand(require_theta(theta, model)))
 
 
 @predict.register(RestrictedModel)
-def _(model: RestrictedModel, data: object = None, theta: Theta | None = None) -> Any:
-    point = given(None if theta is None else vector(theta, model.par_names), model)
+def _restricted_prediction(
+    model: RestrictedModel, data: object = None, theta: Theta | None = None
+) -> Any:
+    point = require_theta(None if theta is None else vector(theta, model.par_names), model)
     return predict.raw(model.parent, data, model.restriction.expand(point))
 
 
 @d_residuals.register(RestrictedModel)
-def _(model: RestrictedModel, theta: FloatArray) -> Any:
+def _restricted_d_residuals(model: RestrictedModel, theta: FloatArray) -> Any:
     outer = d_residuals(model.parent, model.restriction.expand(theta))
     inner = model.restriction.jacobian(theta)
     if outer.columns.nlevels == 1:
@@ -245,7 +249,7 @@ def _(model: RestrictedModel, theta: FloatArray) -> Any:
 
 
 @eval_d_moment.register(RestrictedModel, relies_on=[eval_moment])
-def _(
+def _restricted_jacobian(
     model: RestrictedModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -264,12 +268,12 @@ def _chain(outer: FloatArray, inner: FloatArray) -> FloatArray:
 
 
 @linear_form.register(RestrictedModel, relies_on=[eval_moment])
-def _(model: RestrictedModel) -> Any:
+def _restricted_form(model: RestrictedModel) -> Any:
     return _along(linear_form.raw(model.parent), model.restriction)
 
 
 @linear_layout.register(RestrictedModel, relies_on=[eval_moment])
-def _(model: RestrictedModel) -> Any:
+def _restricted_layout(model: RestrictedModel) -> Any:
     return _along(linear_layout.raw(model.parent), model.restriction)
 
 
@@ -280,7 +284,7 @@ def _along(linear: Any, restriction: Restriction) -> Any:
 
 
 @default_start.register(RestrictedModel)
-def _(model: RestrictedModel) -> Any:
+def _restricted_start(model: RestrictedModel) -> Any:
     start = default_start.dispatch(MomentModel)(model) if model.k else np.empty(0)
     if start is None and (whole := default_start.raw(model.parent)) is not None:
         return whole[model.restriction.free]
@@ -303,8 +307,8 @@ def has_own_covariance(spec: MomentCovariance, model: MomentModel) -> bool:
 
 
 @vcov.register(RestrictedModel, relies_on=[eval_moment])
-def _(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
-    point, spec = given(theta, model), model.vcov
+def _restricted_vcov(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
+    point, spec = require_theta(theta, model), model.vcov
     # A covariance written for all models gets this one, so that it counts the free parameters.
     if spec is model.parent.vcov and not _sees_parameters(spec) and has_own_covariance(spec, model):
         return vcov.raw(model.parent, model.restriction.expand(point))
@@ -312,7 +316,9 @@ def _(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
 
 
 @moment_vcov.register(_SPECS, RestrictedModel, relies_on=[eval_moment])
-def _(spec: MomentCovariance, model: RestrictedModel, theta: FloatArray) -> Any:
+def _specs_restricted_moment_vcov(
+    spec: MomentCovariance, model: RestrictedModel, theta: FloatArray
+) -> Any:
     spec = freeze_vcov.raw(spec, model, theta) if _sees_parameters(spec) else spec
     return moment_vcov.raw(spec, model.parent, model.restriction.expand(theta))
 
@@ -323,7 +329,9 @@ def has_own_weights(model: MomentModel) -> bool:
 
 
 @eval_weights.register(RestrictedModel, relies_on=[eval_moment, *COVARIANCE])
-def _(model: RestrictedModel, theta: FloatArray | None = None, w: Any = "optimal") -> Any:
+def _restricted_weights(
+    model: RestrictedModel, theta: FloatArray | None = None, w: Any = "optimal"
+) -> Any:
     # Only a parent with a method of its own knows better than the default on this model does.
     if not has_own_weights(model.parent):
         return eval_weights.dispatch(MomentModel)(model, theta, w)
@@ -332,16 +340,18 @@ def _(model: RestrictedModel, theta: FloatArray | None = None, w: Any = "optimal
 
 
 @one_variance.register(IID, RestrictedModel, relies_on=[eval_moment])
-def _(spec: IID, model: RestrictedModel) -> Any:
+def _iid_restricted_one_variance(spec: IID, model: RestrictedModel) -> Any:
     return one_variance.raw(spec, model.parent)
 
 
 @vcov_slope.register((MDS, Cluster), RestrictedModel, relies_on=[eval_moment, *COVARIANCE])
-def _(spec: Any, model: RestrictedModel, theta: FloatArray, lambda_: FloatArray) -> FloatArray:
+def _mds_cluster_restricted_vcov_slope(
+    spec: Any, model: RestrictedModel, theta: FloatArray, lambda_: FloatArray
+) -> FloatArray:
     outer = vcov_slope.raw(spec, model.parent, model.restriction.expand(theta), lambda_)
     return _chain(outer, model.restriction.jacobian(theta))
 
 
 @quadratic_layout.register((IID, MDS, Cluster), RestrictedModel, relies_on=[eval_moment])
-def _(spec: MomentCovariance, model: RestrictedModel) -> Any:
+def _iid_mds_restricted_quadratic_layout(spec: MomentCovariance, model: RestrictedModel) -> Any:
     return _along(quadratic_layout.raw(spec, model.parent), model.restriction)

@@ -42,12 +42,12 @@ class RowMap(SameParameters):
 
 
 @eval_moment.register(RowMap)
-def _(model: RowMap, theta: FloatArray) -> FloatArray:
+def _row_map_moments(model: RowMap, theta: FloatArray) -> FloatArray:
     return model.apply(moments(model.parent, theta))
 
 
 @eval_d_moment.register(RowMap)
-def _(
+def _row_map_jacobian(
     model: RowMap,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -60,17 +60,17 @@ def _(
 
 
 @linear_form.register(RowMap)
-def _(model: RowMap) -> LinearForm | None:
+def _row_map_form(model: RowMap) -> LinearForm | None:
     return None if linear_form.raw(model.parent) is None else model._form
 
 
 @instrument_root.register(RowMap)
-def _(model: RowMap) -> Any:
+def _row_map_instrument_root(model: RowMap) -> Any:
     return instrument_root.raw(model.parent)
 
 
 @first_step_weights.register(RowMap)
-def _(model: RowMap) -> Any:
+def _row_map_first_weights(model: RowMap) -> Any:
     return first_step_weights.raw(model.parent)
 
 
@@ -101,7 +101,7 @@ def absorb_weights(model: MomentModel) -> MomentModel:
 
 
 @describe.register(WeightedRows)
-def _(thing: WeightedRows) -> str:
+def _weighted_rows_description(thing: WeightedRows) -> str:
     return f"{describe.raw(thing.parent)}, times its sampling weights"
 
 
@@ -126,17 +126,17 @@ class ClusterSums(RowMap):
 
 
 @describe.register(ClusterSums)
-def _(thing: ClusterSums) -> str:
+def _cluster_sums_description(thing: ClusterSums) -> str:
     return f"{describe.raw(thing.parent)}, summed within {thing.n} clusters"
 
 
 @independent_rows.register((IID, MDS), MomentModel)
-def _(spec: MomentCovariance, model: MomentModel) -> MomentModel:
+def _iid_mds_independent_rows(spec: MomentCovariance, model: MomentModel) -> MomentModel:
     return absorb_weights(model)
 
 
 @independent_rows.register(MomentCovariance, MomentModel)
-def _(spec: MomentCovariance, model: MomentModel) -> MomentModel:
+def _general_independent_rows(spec: MomentCovariance, model: MomentModel) -> MomentModel:
     warn(
         f"The covariance {describe.raw(spec)} plays no part here: the rows are taken to be "
         "independent. For dependent rows use HAC or Cluster."
@@ -145,7 +145,7 @@ def _(spec: MomentCovariance, model: MomentModel) -> MomentModel:
 
 
 @independent_rows.register(Cluster, MomentModel)
-def _(spec: Cluster, model: MomentModel) -> MomentModel:
+def _cluster_independent_rows(spec: Cluster, model: MomentModel) -> MomentModel:
     if len(spec.cluster) > 1:
         raise SpecificationError(
             f"Rows that are {describe.raw(spec)} do not fall into independent groups, which this "

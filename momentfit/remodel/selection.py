@@ -35,9 +35,9 @@ from momentfit.generics.private import (
 )
 from momentfit.generics.remodel import drop_moments, select_moments, shift_moments
 from momentfit.models.base import MomentModel, Remodel, inherited
-from momentfit.models.defaults import given, jacobian_of, jacobian_rows, mean_of, moments
+from momentfit.models.defaults import jacobian_of, jacobian_rows, mean_of, moments, require_theta
 from momentfit.numerics import linalg
-from momentfit.numerics.factors import Factor
+from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import finite_vector, plain, positions
 from momentfit.remodel.restricted import RestrictedModel, has_own_covariance, has_own_weights
 from momentfit.types import FloatArray, IntArray, Theta, Which
@@ -50,7 +50,7 @@ class SameParameters(Remodel):
 
 def _as_parent(function: Generic[..., Any]) -> None:
     @function.register(SameParameters)
-    def _(model: SameParameters, *args: Any, **options: Any) -> Any:
+    def _same_parameters_function(model: SameParameters, *args: Any, **options: Any) -> Any:
         return function(model.parent, *args, **options)
 
 
@@ -59,7 +59,7 @@ for _function in (residuals, fitted, d_residuals, predict, model_matrix, model_r
 
 
 @default_start.register(SameParameters)
-def _(model: SameParameters) -> Any:
+def _same_parameters_start(model: SameParameters) -> Any:
     start = default_start.dispatch(MomentModel)(model)
     return default_start.raw(model.parent) if start is None else start
 
@@ -75,7 +75,7 @@ class SelectedMoments(SameParameters):
 
 
 @select_moments.register(MomentModel)
-def _(model: MomentModel, which: Which) -> MomentModel:
+def _general_selection(model: MomentModel, which: Which) -> MomentModel:
     at = positions(which, model.mom_names, "moment")
     fields = inherited(model, mom_names=[model.mom_names[j] for j in at])
     return SelectedMoments(parent=model, which=at, **fields)
@@ -87,28 +87,28 @@ def select_inside(model: Remodel, which: Which) -> MomentModel:
 
 
 @drop_moments.register(MomentModel)
-def _(model: MomentModel, which: Which) -> MomentModel:
+def _general_dropping(model: MomentModel, which: Which) -> MomentModel:
     dropped = positions(which, model.mom_names, "moment")
     return select_moments(model, np.setdiff1d(np.arange(model.q), dropped))
 
 
 @describe.register(SelectedMoments)
-def _(thing: SelectedMoments) -> str:
+def _selected_moments_description(thing: SelectedMoments) -> str:
     return f"{describe.raw(thing.parent)}, on {thing.q} of its {thing.parent.q} moments"
 
 
 @eval_moment.register(SelectedMoments)
-def _(model: SelectedMoments, theta: FloatArray) -> FloatArray:
+def _selected_moments_moments(model: SelectedMoments, theta: FloatArray) -> FloatArray:
     return moments(model.parent, theta)[:, model.which]
 
 
 @mean_moment.register(SelectedMoments)
-def _(model: SelectedMoments, theta: FloatArray) -> FloatArray:
+def _selected_moments_mean(model: SelectedMoments, theta: FloatArray) -> FloatArray:
     return mean_of(model.parent, theta)[model.which]
 
 
 @eval_d_moment.register(SelectedMoments)
-def _(
+def _selected_moments_jacobian(
     model: SelectedMoments,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -123,39 +123,41 @@ def _(
 
 
 @linear_form.register(SelectedMoments)
-def _(model: SelectedMoments) -> Any:
+def _selected_moments_form(model: SelectedMoments) -> Any:
     form = linear_form.raw(model.parent)
     return form and form.select(model.which)
 
 
 @instrument_columns.register(SelectedMoments)
-def _(model: SelectedMoments) -> Any:
+def _selected_moments_instrument_columns(model: SelectedMoments) -> Any:
     found = instrument_columns.raw(model.parent)
     return found and (found[0][:, model.which], found[1][model.which])
 
 
 @instrument_root.register(SelectedMoments)
-def _(model: SelectedMoments) -> Any:
+def _selected_moments_instrument_root(model: SelectedMoments) -> Any:
     root = instrument_root.raw(model.parent)
     return None if root is None else root[:, model.which]
 
 
 @iid_factor.register(SelectedMoments)
-def _(model: SelectedMoments, theta: FloatArray) -> Any:
+def _selected_moments_iid_factor(model: SelectedMoments, theta: FloatArray) -> Any:
     factor = iid_factor.raw(model.parent, theta)
-    return factor and Factor(factor.rows[:, model.which])
+    return factor and CovarianceRoot(factor.rows[:, model.which])
 
 
 @moment_vcov.register((MomentCovariance, IID, MDS, Cluster), SelectedMoments)
-def _(spec: MomentCovariance, model: SelectedMoments, theta: FloatArray) -> Any:
+def _iid_selected_moments_moment_vcov(
+    spec: MomentCovariance, model: SelectedMoments, theta: FloatArray
+) -> Any:
     # HAC is left out: its bandwidth and its prewhitening depend on which moments there are.
     whole = np.asarray(moment_vcov.raw(spec, model.parent, theta))
     return whole[np.ix_(model.which, model.which)]
 
 
 @vcov.register(SelectedMoments)
-def _(model: SelectedMoments, theta: FloatArray | None = None) -> Any:
-    point = given(theta, model)
+def _selected_moments_vcov(model: SelectedMoments, theta: FloatArray | None = None) -> Any:
+    point = require_theta(theta, model)
     if not has_own_covariance(model.vcov, model):
         return moment_vcov.raw(model.vcov, model, point)
     return covariance_of(model.parent, point)[np.ix_(model.which, model.which)]
@@ -179,12 +181,14 @@ def _selected(whole: MomentWeights, model: SelectedMoments) -> RootWeights:
 
 
 @first_step_weights.register(SelectedMoments)
-def _(model: SelectedMoments) -> RootWeights:
+def _selected_moments_first_weights(model: SelectedMoments) -> RootWeights:
     return _selected(first_step_weights.raw(model.parent), model)
 
 
 @eval_weights.register(SelectedMoments)
-def _(model: SelectedMoments, theta: FloatArray | None = None, w: Any = "optimal") -> Any:
+def _selected_moments_weights(
+    model: SelectedMoments, theta: FloatArray | None = None, w: Any = "optimal"
+) -> Any:
     if isinstance(w, str) and plain(w) == "optimal" and has_own_weights(model):
         return _selected(eval_weights.raw(model.parent, theta, w), model)
     return eval_weights.dispatch(MomentModel)(model, theta, w)
@@ -201,53 +205,55 @@ class ShiftedMoments(SameParameters):
 
 
 @shift_moments.register(MomentModel)
-def _(model: MomentModel, by: Theta) -> MomentModel:
+def _general_shift(model: MomentModel, by: Theta) -> MomentModel:
     shift = finite_vector(by, model.mom_names, "by", "moment")
     return ShiftedMoments(parent=model, shift=shift, **inherited(model))
 
 
 @shift_moments.register(RestrictedModel, relies_on=[eval_moment])
-def _(model: RestrictedModel, by: Theta) -> MomentModel:
+def _restricted_shift(model: RestrictedModel, by: Theta) -> MomentModel:
     return model.on(shift_moments.raw(model.parent, by))
 
 
 @describe.register(ShiftedMoments)
-def _(thing: ShiftedMoments) -> str:
+def _shifted_moments_description(thing: ShiftedMoments) -> str:
     return f"{describe.raw(thing.parent)}, with shifted moments"
 
 
 @eval_moment.register(ShiftedMoments)
-def _(model: ShiftedMoments, theta: FloatArray) -> FloatArray:
+def _shifted_moments_moments(model: ShiftedMoments, theta: FloatArray) -> FloatArray:
     return moments(model.parent, theta) - model.shift
 
 
 @mean_moment.register(ShiftedMoments)
-def _(model: ShiftedMoments, theta: FloatArray) -> FloatArray:
+def _shifted_moments_mean(model: ShiftedMoments, theta: FloatArray) -> FloatArray:
     return mean_of(model.parent, theta) - model.shift
 
 
 @vcov.register(ShiftedMoments)
-def _(model: ShiftedMoments, theta: FloatArray | None = None) -> Any:
+def _shifted_moments_vcov(model: ShiftedMoments, theta: FloatArray | None = None) -> Any:
     # A centred covariance does not see the shift.
     if model.centered_vcov and has_own_covariance(model.vcov, model):
-        return covariance_of(model.parent, given(theta, model))
-    return moment_vcov.raw(model.vcov, model, given(theta, model))
+        return covariance_of(model.parent, require_theta(theta, model))
+    return moment_vcov.raw(model.vcov, model, require_theta(theta, model))
 
 
 @linear_form.register(ShiftedMoments)
-def _(model: ShiftedMoments) -> Any:
+def _shifted_moments_form(model: ShiftedMoments) -> Any:
     form = linear_form.raw(model.parent)
     return form and form.shifted(model.shift)
 
 
 @eval_d_moment.register(ShiftedMoments)
-def _(model: ShiftedMoments, theta: FloatArray, *weighting: FloatArray | None) -> Any:
+def _shifted_moments_jacobian(
+    model: ShiftedMoments, theta: FloatArray, *weighting: FloatArray | None
+) -> Any:
     return eval_d_moment.raw(model.parent, theta, *weighting)
 
 
 def _unmoved(function: Generic[..., Any]) -> None:
     @function.register(ShiftedMoments)
-    def _(model: ShiftedMoments, *args: Any) -> Any:
+    def _shifted_moments_function(model: ShiftedMoments, *args: Any) -> Any:
         return function.raw(model.parent, *args)
 
 
@@ -256,5 +262,5 @@ for _other in (instrument_columns, instrument_root, iid_factor, first_step_weigh
 
 
 @one_variance.register(IID, (SelectedMoments, ShiftedMoments))
-def _(spec: IID, model: SameParameters) -> Any:
+def _iid_selected_moments_shifted_moments_one_variance(spec: IID, model: SameParameters) -> Any:
     return one_variance.raw(spec, model.parent)

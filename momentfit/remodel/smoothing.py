@@ -92,7 +92,7 @@ select_moments.register(SmoothedModel)(select_inside)
 
 
 @describe.register(SmoothedModel)
-def _(thing: SmoothedModel) -> str:
+def _smoothed_description(thing: SmoothedModel) -> str:
     assert thing.smoothing is not None
     window = f"{thing.smoothing.kernel} window, bandwidth {thing.smoothing.bw:.4g}"
     return f"{describe.raw(thing.parent)}, smoothed ({window})"
@@ -136,7 +136,7 @@ def smooth(model: MomentModel, window: Smoothing | None = None) -> MomentModel:
 
 
 @independent_rows.register(HAC, MomentModel)
-def _(spec: HAC, model: MomentModel) -> MomentModel:
+def _hac_independent_rows(spec: HAC, model: MomentModel) -> MomentModel:
     return model if model.smoothing is not None else smooth(model)
 
 
@@ -149,7 +149,7 @@ class SmoothedMoments:
 
 
 @kernapply.register(MomentModel)
-def _(model: MomentModel, theta: Theta | None = None) -> Any:
+def _general_kernapply(model: MomentModel, theta: Theta | None = None) -> Any:
     smoothed = smooth(model) if model.smoothing is None else model
     assert smoothed.smoothing is not None
     rows = None if theta is None else moments(smoothed, free_values(model, theta, "theta"))

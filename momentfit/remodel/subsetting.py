@@ -19,7 +19,7 @@ from momentfit.generics.private import (
 )
 from momentfit.generics.remodel import subset
 from momentfit.models.base import MomentModel, Remodel, inherited
-from momentfit.models.defaults import DEFINITION, given
+from momentfit.models.defaults import DEFINITION, require_theta
 from momentfit.models.formula import FormulaModel
 from momentfit.models.linear import LinearModel
 from momentfit.models.nonlinear import NonlinearModel
@@ -87,7 +87,7 @@ class SomeRows(RowMap):
 
 
 @subset.register(MomentModel)
-def _(model: MomentModel, rows: Any) -> MomentModel:
+def _general_subset(model: MomentModel, rows: Any) -> MomentModel:
     at = row_positions(model, rows)
     if has_own_covariance(model.vcov, model):
         warn(
@@ -99,14 +99,14 @@ def _(model: MomentModel, rows: Any) -> MomentModel:
 
 
 @describe.register(SomeRows)
-def _(thing: SomeRows) -> str:
+def _some_rows_description(thing: SomeRows) -> str:
     return f"{describe.raw(thing.parent)}, on a subset of its rows"
 
 
 def _some_of_parent(function: Generic[..., Any]) -> None:
     @function.register(SomeRows)
-    def _(model: SomeRows, theta: FloatArray | None = None) -> Any:
-        return function(model.parent, given(theta, model)).iloc[model.rows]
+    def _some_rows_function(model: SomeRows, theta: FloatArray | None = None) -> Any:
+        return function(model.parent, require_theta(theta, model)).iloc[model.rows]
 
 
 for _function in (residuals, fitted, d_residuals):
@@ -116,13 +116,13 @@ instrument_root.register(SomeRows)(instrument_root.dispatch(MomentModel))
 
 
 @instrument_columns.register(SomeRows)
-def _(model: SomeRows) -> Any:
+def _some_rows_instrument_columns(model: SomeRows) -> Any:
     found = instrument_columns.raw(model.parent)
     return found and (found[0][model.rows], found[1])
 
 
 @iid_factor.register(SomeRows)
-def _(model: SomeRows, theta: FloatArray) -> Any:
+def _some_rows_iid_factor(model: SomeRows, theta: FloatArray) -> Any:
     parent = model.parent
     if parent.obs_weights is not None:  # The subset's own weights are those that count.
         parent = reconfigure.raw(parent, obs_weights=None)
@@ -131,7 +131,7 @@ def _(model: SomeRows, theta: FloatArray) -> Any:
 
 
 @subset.register((LinearModel, NonlinearModel), relies_on=DEFINITION)
-def _(model: RegressionModel, rows: Any) -> MomentModel:
+def _linear_nonlinear_subset(model: RegressionModel, rows: Any) -> MomentModel:
     at = row_positions(model, rows)
     sample = model.sample_rows.take(at)
     fields: dict[str, Any] = _on(sample) | model.on_rows(at) | {"recipe": _marked(model.recipe)}
@@ -146,7 +146,7 @@ def _(model: RegressionModel, rows: Any) -> MomentModel:
 
 
 @subset.register(FormulaModel, relies_on=[eval_moment])
-def _(model: FormulaModel, rows: Any) -> MomentModel:
+def _formula_subset(model: FormulaModel, rows: Any) -> MomentModel:
     at = row_positions(model, rows)
     variables = {name: values[at] for name, values in model.variables.items()}
     fields = _on(model.sample_rows.take(at))
@@ -154,7 +154,7 @@ def _(model: FormulaModel, rows: Any) -> MomentModel:
 
 
 @subset.register(SystemModel, relies_on=[eval_moment])
-def _(model: SystemModel, rows: Any) -> MomentModel:
+def _system_subset(model: SystemModel, rows: Any) -> MomentModel:
     at = row_positions(model, rows)
     parts = share_store([subset.raw(part, at) for part in model.equations])
     rebuilt = stack(model.equation_names, parts)
@@ -164,5 +164,5 @@ def _(model: SystemModel, rows: Any) -> MomentModel:
 
 
 @subset.register((RestrictedModel, SelectedMoments, ShiftedMoments), relies_on=[eval_moment])
-def _(model: Remodel, rows: Any) -> MomentModel:
+def _restricted_selected_moments_subset(model: Remodel, rows: Any) -> MomentModel:
     return model.on(subset.raw(model.parent, rows))

@@ -79,7 +79,7 @@ def maybe_smooth(model: MomentModel, choice: bool | Smoothing) -> MomentModel:
 
 
 @update.register(MomentModel)
-def _(model: MomentModel, **changes: Any) -> MomentModel:
+def _general_update(model: MomentModel, **changes: Any) -> MomentModel:
     changes = changeable(model).respell(changes)
     choice = (
         changes.pop("smooth", False) if model.smoothing is None else changes.pop("smooth", None)
@@ -103,7 +103,7 @@ def _(model: MomentModel, **changes: Any) -> MomentModel:
 
 
 @update.register(RestrictedModel, relies_on=[eval_moment])
-def _(model: RestrictedModel, **changes: Any) -> MomentModel:
+def _restricted_update(model: RestrictedModel, **changes: Any) -> MomentModel:
     changes = changeable(model).respell(changes)
     start = changes.pop("theta0", None)
     moved = model.on(update.raw(model.parent, **changes))
@@ -114,13 +114,13 @@ def _(model: RestrictedModel, **changes: Any) -> MomentModel:
 
 
 @update.register((ClusterSums, WeightedRows))
-def _(model: Remodel, **changes: Any) -> MomentModel:
+def _cluster_sums_weighted_rows_update(model: Remodel, **changes: Any) -> MomentModel:
     parent = update.raw(model.parent, **changes)
     return parent if "vcov" in changes or parent.smoothing else model.on(parent)
 
 
 @update.register(SmoothedModel)
-def _(model: SmoothedModel, **changes: Any) -> MomentModel:
+def _smoothed_update(model: SmoothedModel, **changes: Any) -> MomentModel:
     changes = changeable(model).respell(changes)
     parent = model.parent.parent if isinstance(model.parent, WeightedRows) else model.parent
     if "smooth" not in changes:
@@ -135,17 +135,17 @@ def _(model: SmoothedModel, **changes: Any) -> MomentModel:
 
 
 @reconfigure.register((MomentModel, SmoothedModel, ClusterSums, WeightedRows, SomeRows))
-def _(model: MomentModel, **settings: Any) -> MomentModel:
+def _smoothed_reconfigure(model: MomentModel, **settings: Any) -> MomentModel:
     return attrs.evolve(model, **settings)
 
 
 @reconfigure.register(Remodel)
-def _(model: Remodel, **settings: Any) -> MomentModel:
+def _remodel_reconfigure(model: Remodel, **settings: Any) -> MomentModel:
     return attrs.evolve(model, parent=_reconfigured(model.parent, settings), **settings)
 
 
 @reconfigure.register(SystemModel)
-def _(model: SystemModel, **settings: Any) -> MomentModel:
+def _system_reconfigure(model: SystemModel, **settings: Any) -> MomentModel:
     parts = [_reconfigured(part, settings) for part in model.equations]
     if settings.get("theta0") is not None:  # `equation` and `merge` read the equations' own.
         start = finite_vector(settings["theta0"], model.par_names, "theta0")
@@ -160,7 +160,7 @@ def _reconfigured(part: MomentModel, settings: dict[str, Any]) -> MomentModel:
 
 
 @rebuild.register(MomentModel)
-def _(model: MomentModel, **changes: Any) -> MomentModel:
+def _general_rebuild(model: MomentModel, **changes: Any) -> MomentModel:
     missing = changes.pop("missing", "drop")
     if "data" in changes:
         if "data" not in attrs.fields_dict(type(model)):
@@ -172,7 +172,7 @@ def _(model: MomentModel, **changes: Any) -> MomentModel:
 
 
 @rebuild.register((RegressionModel, FormulaModel, FunctionModel))
-def _(model: Any, **changes: Any) -> MomentModel:
+def _regression_formula_rebuild(model: Any, **changes: Any) -> MomentModel:
     built_from = model.recipe.arguments if model.recipe else {}
     # A function's data is its x, unless a frame was given beside x.
     only_x = callable(built_from.get("g")) and built_from["data"] is None
@@ -182,7 +182,7 @@ def _(model: Any, **changes: Any) -> MomentModel:
 
 
 @rebuild.register(SystemModel)
-def _(model: SystemModel, **changes: Any) -> MomentModel:
+def _system_rebuild(model: SystemModel, **changes: Any) -> MomentModel:
     if model.recipe is not None:
         return follow(model.recipe, model, changes)
     start = changes.pop("theta0", model.theta0)
@@ -196,13 +196,13 @@ def _(model: SystemModel, **changes: Any) -> MomentModel:
 
 
 @rebuild.register(Remodel)
-def _(model: Remodel, **changes: Any) -> MomentModel:
+def _remodel_rebuild(model: Remodel, **changes: Any) -> MomentModel:
     settings = {name: getattr(model, name) for name in SETTINGS}
     return model.on(update.raw(model.parent, **settings | changes))
 
 
 @rebuild.register(SomeRows)
-def _(model: SomeRows, **changes: Any) -> MomentModel:
+def _some_rows_rebuild(model: SomeRows, **changes: Any) -> MomentModel:
     if changes.keys() & {"data", "x", "n"}:
         return rebuild.dispatch(Remodel)(model, **changes)
     settings = {name: changes.pop(name) for name in (*SETTINGS, "missing") if name in changes}
@@ -220,7 +220,7 @@ def as_subclass(thing: Any, cls: type, fields: dict[str, Any]) -> Any:
 
 
 @convert.register(MomentModel)
-def _(model: MomentModel, cls: type, **fields: Any) -> Any:
+def _general_conversion(model: MomentModel, cls: type, **fields: Any) -> Any:
     if not isinstance(cls, type):
         raise SpecificationError(f"convert needs a class, such as mf.FunctionModel, not {cls!r}.")
     if isinstance(model, cls) and not fields:
@@ -246,7 +246,7 @@ def _jacobian_of(theta: FloatArray, model: MomentModel) -> Any:
 
 
 @convert.register(LinearModel, relies_on=DEFINITION)
-def _(model: LinearModel, cls: type, **fields: Any) -> Any:
+def _linear_conversion(model: LinearModel, cls: type, **fields: Any) -> Any:
     if not (isinstance(cls, type) and issubclass(cls, NonlinearModel)):
         return convert.dispatch(MomentModel)(model, cls, **fields)
     columns = model.store.columns

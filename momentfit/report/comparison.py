@@ -15,7 +15,7 @@ from momentfit.inference.results import TestResult
 from momentfit.keywords import keywords
 from momentfit.options import duplicates, listing, positions
 from momentfit.report import facts, figures
-from momentfit.report.document import Alert, Block, Facts, Figure, Group, Notes, Row, Table
+from momentfit.report.document import Alert, Block, Facts, Figure, Group, Notes, Row, TextTable
 from momentfit.report.estimates import Places, grouped, places
 from momentfit.report.findings import Findings, findings_of
 from momentfit.report.formats import Report
@@ -178,7 +178,7 @@ def _footer(columns: Columns) -> Iterator[Row]:
             yield label, *(cell[j] for cell in cells)
 
 
-def _table(columns: Columns, names: Iterable[str], hidden: list[str]) -> Table:
+def _table(columns: Columns, names: Iterable[str], hidden: list[str]) -> TextTable:
     where: Places = {}
     for found in columns.values():
         where |= places(found.fit.model)
@@ -190,7 +190,7 @@ def _table(columns: Columns, names: Iterable[str], hidden: list[str]) -> Table:
     notes = ["Standard errors are in parentheses."]
     if hidden:
         notes.append(f"Not shown: {listing(hidden, 6)}.")
-    return Table("", ("", *columns), (*groups, footer), tuple(notes))
+    return TextTable("", ("", *columns), (*groups, footer), tuple(notes))
 
 
 def _details(columns: Columns) -> Iterator[Block]:

@@ -45,7 +45,7 @@ class Group:
 
 
 @attrs.frozen
-class Table:
+class TextTable:
     """Groups of rows under one header, with notes below."""
 
     title: str
@@ -62,7 +62,7 @@ class Notes:
     items: tuple[str, ...]
 
 
-Block: TypeAlias = Alert | Heading | Facts | Table | Notes
+Block: TypeAlias = Alert | Heading | Facts | TextTable | Notes
 Document: TypeAlias = tuple[Block, ...]
 
 _DIRECTION_MARKS = frozenset(map(chr, (*range(0x202A, 0x202F), *range(0x2066, 0x206A))))

@@ -102,17 +102,17 @@ def places(model: MomentModel) -> Places:
 
 
 @places.register(MomentModel)
-def _(model: MomentModel) -> Places:
+def _general_places(model: MomentModel) -> Places:
     return {}
 
 
 @places.register(Remodel)
-def _(model: Remodel) -> Places:
+def _remodel_places(model: Remodel) -> Places:
     return places(model.parent)
 
 
 @places.register(SystemModel)
-def _(model: SystemModel) -> Places:
+def _system_places(model: SystemModel) -> Places:
     found: Places = {}
     for equation, at in zip(model.equation_names, model.positions, strict=True):
         for name in (model.par_names[j] for j in at):

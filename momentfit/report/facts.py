@@ -19,7 +19,7 @@ from momentfit.remodel.restricted import RestrictedModel
 from momentfit.remodel.row_maps import ClusterSums, RowMap
 from momentfit.remodel.smoothing import SmoothedModel
 from momentfit.report import figures
-from momentfit.report.document import Group, Table
+from momentfit.report.document import Group, TextTable
 from momentfit.report.parts import Options, Parts, attempt, cell
 from momentfit.types import FloatArray
 
@@ -37,12 +37,12 @@ def observed(model: MomentModel) -> MomentModel:
 
 
 @observed.register(MomentModel)
-def _(model: MomentModel) -> MomentModel:
+def _general_observed(model: MomentModel) -> MomentModel:
     return model
 
 
 @observed.register((RowMap, RestrictedModel))
-def _(model: Remodel) -> MomentModel:
+def _row_map_restricted_observed(model: Remodel) -> MomentModel:
     return observed(model.parent)
 
 
@@ -96,7 +96,7 @@ def doubts(fit: Fit) -> Iterator[str]:
         )
 
 
-def minima(fit: Fit) -> Table | None:
+def minima(fit: Fit) -> TextTable | None:
     """The distinct minima of a search from many starts, a column for each."""
     optima = fit.convergence.optima
     if optima is None or optima.empty:
@@ -106,21 +106,21 @@ def minima(fit: Fit) -> Table | None:
     header = ("", *(str(j + 1) for j in range(len(shown))))
     more = f"fit.convergence.optima lists all {len(optima)}."
     groups = (Group(tuple(rows[:-2])), Group(tuple(rows[-2:])))
-    return Table("", header, groups, (more,) if len(optima) > len(shown) else ())
+    return TextTable("", header, groups, (more,) if len(optima) > len(shown) else ())
 
 
 @summary_parts.register(object)
-def _(thing: object, fit: Fit, vcov_options: Options) -> Parts:
+def _general_summary(thing: object, fit: Fit, vcov_options: Options) -> Parts:
     return ()
 
 
 @summary_parts.register(RowMap)
-def _(thing: RowMap, fit: Fit, vcov_options: Options) -> Parts:
+def _row_map_summary(thing: RowMap, fit: Fit, vcov_options: Options) -> Parts:
     return summary_parts(thing.parent, fit, vcov_options)
 
 
 @summary_parts.register(ClusterSums)
-def _(thing: ClusterSums, fit: Fit, vcov_options: Options) -> Parts:
+def _cluster_sums_summary(thing: ClusterSums, fit: Fit, vcov_options: Options) -> Parts:
     if isinstance(thing.vcov, MDS):
         yield "Covariance", f"{describe.raw(thing.parent.vcov)}; each cluster's sum is one row"
     yield "Clusters", thing.n
@@ -128,7 +128,7 @@ def _(thing: ClusterSums, fit: Fit, vcov_options: Options) -> Parts:
 
 
 @summary_parts.register(SmoothedModel)
-def _(thing: SmoothedModel, fit: Fit, vcov_options: Options) -> Parts:
+def _smoothed_summary(thing: SmoothedModel, fit: Fit, vcov_options: Options) -> Parts:
     if isinstance(thing.vcov, MDS):
         yield "Covariance", "of the smoothed moments (robust to serial correlation)"
     yield "Smoothing", f"over {figures.counted(len(thing.window), 'row')}, which leaves {thing.n:,}"
@@ -136,7 +136,7 @@ def _(thing: SmoothedModel, fit: Fit, vcov_options: Options) -> Parts:
 
 
 @summary_parts.register(IID)
-def _(thing: IID, fit: Fit, vcov_options: Options) -> Parts:
+def _iid_summary(thing: IID, fit: Fit, vcov_options: Options) -> Parts:
     if iid_factor.raw(fit.model, fit.estimate) is None:
         yield "Covariance", f"{describe.raw(thing)}, which for this model means MDS"
     else:
@@ -144,7 +144,7 @@ def _(thing: IID, fit: Fit, vcov_options: Options) -> Parts:
 
 
 @summary_parts.register(MDS)
-def _(thing: MDS, fit: Fit, vcov_options: Options) -> Parts:
+def _mds_summary(thing: MDS, fit: Fit, vcov_options: Options) -> Parts:
     yield "Covariance", f"{describe.raw(thing)} (robust to heteroskedasticity)"
 
 
@@ -153,7 +153,7 @@ def _counts(spec: Cluster, model: MomentModel) -> str:
 
 
 @summary_parts.register(Cluster)
-def _(thing: Cluster, fit: Fit, vcov_options: Options) -> Parts:
+def _cluster_summary(thing: Cluster, fit: Fit, vcov_options: Options) -> Parts:
     counts, why = attempt(lambda: _counts(thing, fit.model))
     yield "Clusters", why or f"{counts}{'' if thing.cadjust else ', with cadjust=False'}"
 
@@ -164,13 +164,13 @@ def _bandwidth(spec: HAC, model: MomentModel, theta: FloatArray, where: str) -> 
 
 
 @summary_parts.register(HAC)
-def _(thing: HAC, fit: Fit, vcov_options: Options) -> Parts:
+def _hac_summary(thing: HAC, fit: Fit, vcov_options: Options) -> Parts:
     if not isinstance(thing.bw, float):
         yield "Bandwidth", _bandwidth(thing, fit.model, fit.estimate, "the estimate")
 
 
 @summary_parts.register(GmmFit)
-def _(thing: GmmFit, fit: GmmFit, vcov_options: Options) -> Parts:
+def _gmm_summary(thing: GmmFit, fit: GmmFit, vcov_options: Options) -> Parts:
     model, spec, first = fit.model, fit.model.vcov, fit.first_step
     if model.q == model.k or not model.k:
         return

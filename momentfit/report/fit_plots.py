@@ -28,7 +28,9 @@ def plot_kinds(fit: Fit) -> Kinds:
 
 
 @plot.register(Fit)
-def _(thing: Fit, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any) -> "Axes":
+def _fit_plot(
+    thing: Fit, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any
+) -> "Axes":
     drawn = draw(plot_kinds(thing), thing, kind, ax, options)
     if not thing.converged:
         drawn.set_title("NOT CONVERGED", loc="right", color="#d55e00", fontweight="bold")
@@ -105,5 +107,5 @@ def _response(fit: Fit, ax: "Axes | None", *, equation: Which | None = None) -> 
 
 
 @plot_kinds.register(Fit)
-def _(fit: Fit) -> Kinds:
+def _fit_plots(fit: Fit) -> Kinds:
     return {"residuals": _residuals, "qq": _qq, "response": _response, "profile": draw_profile}

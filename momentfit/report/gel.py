@@ -19,7 +19,7 @@ from momentfit.models.defaults import moments, root_mean_squares
 from momentfit.numerics import linalg
 from momentfit.report import figures
 from momentfit.report.canvas import GUIDE, Kinds, axes, dots, label_axes, literal
-from momentfit.report.document import Group, Table
+from momentfit.report.document import Group, TextTable
 from momentfit.report.fit_plots import plot_kinds, row_axis
 from momentfit.report.parts import Options, Parts, frame_table
 from momentfit.report.profile import Objective, objective_of
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _multipliers(fit: GelFit, options: Options) -> Table:
+def _multipliers(fit: GelFit, options: Options) -> TextTable:
     found = z_table(fit.lambda_, vcov(fit, **{**options, "of": "lambda"}))
     # Where the moments' structure makes a multiplier zero, z is a ratio of rounding errors.
     size = root_mean_squares(moments(fit.model, fit.estimate))
@@ -62,7 +62,7 @@ def _balance(fit: GelFit) -> list[str]:
 
 
 @summary_parts.register(GelFit)
-def _(thing: GelFit, fit: GelFit, vcov_options: Options) -> Parts:
+def _gel_summary(thing: GelFit, fit: GelFit, vcov_options: Options) -> Parts:
     if isinstance(fit.model.vcov, IID):
         yield "Covariance", "IID, which for GEL means MDS (robust to heteroskedasticity)"
     # A solved, just-identified model has λ = 0 and probabilities of 1/n, whatever the data.
@@ -83,12 +83,12 @@ def _probabilities(fit: GelFit, ax: "Axes | None") -> "Axes":
 
 
 @plot_kinds.register(GelFit)
-def _(fit: GelFit) -> Kinds:
+def _gel_plots(fit: GelFit) -> Kinds:
     return {"probabilities": _probabilities, **plot_kinds.dispatch(Fit)(fit)}
 
 
 @objective_of.register(GelFit)
-def _(fit: GelFit) -> Objective:
+def _gel_objective(fit: GelFit) -> Objective:
     if fit.convergence.status == "evaluated":
         return objective_of.dispatch(Fit)(fit)
 

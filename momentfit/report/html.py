@@ -3,7 +3,16 @@
 import functools
 import html
 
-from momentfit.report.document import Alert, Document, Facts, Heading, Notes, Row, Table, one_line
+from momentfit.report.document import (
+    Alert,
+    Document,
+    Facts,
+    Heading,
+    Notes,
+    Row,
+    TextTable,
+    one_line,
+)
 
 # Styles are inline and colours inherited, so that a report suits light and dark pages alike.
 _LEFT = "text-align:left;vertical-align:top;padding:.15em .7em"
@@ -43,18 +52,18 @@ def _markup(block: object) -> str:
 
 
 @_markup.register
-def _(block: Alert) -> str:
+def _alert_markup(block: Alert) -> str:
     style = "border-left:4px solid #d55e00;background:#d55e0022;padding:.5em .7em"
     return f'<p role="alert" style="{style}"><b>{_text(block.text)}</b></p>'
 
 
 @_markup.register
-def _(block: Heading) -> str:
+def _heading_markup(block: Heading) -> str:
     return f'<p style="font-size:1.2em;margin:.5em 0"><b>{_text(block.text)}</b></p>'
 
 
 @_markup.register
-def _(block: Facts) -> str:
+def _facts_markup(block: Facts) -> str:
     rows = (
         f'<tr><th scope="row" style="{_LEFT};white-space:nowrap">{_text(label)}</th>'
         f'<td style="{_LEFT}">{_text(text)}</td></tr>'
@@ -64,7 +73,7 @@ def _(block: Facts) -> str:
 
 
 @_markup.register
-def _(block: Table) -> str:
+def _table_markup(block: TextTable) -> str:
     header = "".join(
         f'<th scope="col" style="{_RIGHT if j else _LEFT}">{_text(cell)}</th>'
         for j, cell in enumerate(block.header)
@@ -84,6 +93,6 @@ def _(block: Table) -> str:
 
 
 @_markup.register
-def _(block: Notes) -> str:
+def _notes_markup(block: Notes) -> str:
     items = "".join(f"<li>{_text(item)}</li>" for item in block.items)
     return f'{_title(block.title)}<ul style="margin:.3em 0">{items}</ul>'

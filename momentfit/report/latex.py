@@ -12,7 +12,7 @@ from momentfit.report.document import (
     Heading,
     Notes,
     Row,
-    Table,
+    TextTable,
     one_line,
 )
 
@@ -80,12 +80,12 @@ def _markup(block: object) -> str:
 
 @_markup.register(Alert)
 @_markup.register(Heading)
-def _(block: Alert | Heading) -> str:
+def _heading_markup(block: Alert | Heading) -> str:
     return _bold(block.text)
 
 
 @_markup.register
-def _(block: Facts) -> str:
+def _facts_markup(block: Facts) -> str:
     columns = r"@{}p{0.23\linewidth}@{\hspace{0.02\linewidth}}p{0.75\linewidth}@{}"
     opening = rf"\noindent\begin{{tabular}}{{{columns}}}"
     rows = (
@@ -96,7 +96,7 @@ def _(block: Facts) -> str:
 
 
 @_markup.register
-def _(block: Table) -> str:
+def _table_markup(block: TextTable) -> str:
     columns = len(block.header)
     lines = [_bold(block.title) + r"\smallskip"] if block.title else []
     lines += [rf"\noindent\begin{{tabular}}{{l{'r' * (columns - 1)}}}", r"\toprule"]
@@ -111,5 +111,5 @@ def _(block: Table) -> str:
 
 
 @_markup.register
-def _(block: Notes) -> str:
+def _notes_markup(block: Notes) -> str:
     return "\n".join([_bold(block.title), *map(_small, block.items)])

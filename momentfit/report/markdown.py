@@ -4,7 +4,7 @@ import functools
 import html
 import re
 
-from momentfit.report.document import Alert, Document, Facts, Heading, Notes, Table, one_line
+from momentfit.report.document import Alert, Document, Facts, Heading, Notes, TextTable, one_line
 from momentfit.report.text import aligned, width
 
 _MARKUP = re.compile(
@@ -39,22 +39,22 @@ def _markup(block: object) -> str:
 
 
 @_markup.register
-def _(block: Alert) -> str:
+def _alert_markup(block: Alert) -> str:
     return f"> {_bold(block.text)}"
 
 
 @_markup.register
-def _(block: Heading) -> str:
+def _heading_markup(block: Heading) -> str:
     return f"### {_text(block.text)}"
 
 
 @_markup.register
-def _(block: Facts) -> str:
+def _facts_markup(block: Facts) -> str:
     return "\n".join(f"- {_bold(label + ':')} {_text(text)}" for label, text in block.lines)
 
 
 @_markup.register
-def _(block: Table) -> str:
+def _table_markup(block: TextTable) -> str:
     rows = [tuple(map(_text, block.header))]
     for group in block.groups:
         if group.title:
@@ -68,5 +68,5 @@ def _(block: Table) -> str:
 
 
 @_markup.register
-def _(block: Notes) -> str:
+def _notes_markup(block: Notes) -> str:
     return _bold(block.title) + "\n\n" + "\n".join(f"- {_paragraph(i)}" for i in block.items)

@@ -12,7 +12,7 @@ import pandas as pd
 from momentfit.errors import MomentfitError
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.report import figures
-from momentfit.report.document import Block, Group, Notes, Row, Table
+from momentfit.report.document import Block, Group, Notes, Row, TextTable
 
 T = TypeVar("T")
 
@@ -68,26 +68,26 @@ def block_of(content: object, label: str) -> Block:
     )
 
 
-@block_of.register(Table)
+@block_of.register(TextTable)
 @block_of.register(Notes)
-def _(content: Table | Notes, label: str) -> Block:
+def _notes_block(content: TextTable | Notes, label: str) -> Block:
     return attrs.evolve(content, title=label)
 
 
 @block_of.register(list)
-def _(content: list[object], label: str) -> Block:
+def _list_block(content: list[object], label: str) -> Block:
     return Notes(label, tuple(map(str, content)))
 
 
 @block_of.register(pd.DataFrame)
-def frame_table(content: pd.DataFrame, label: str = "") -> Table:
+def frame_table(content: pd.DataFrame, label: str = "") -> TextTable:
     """A frame, with each column formatted as suits its name and type."""
     z = list(content.columns) == list(HEADERS)
     names = HEADERS | {"statistic": "z"} if z else HEADERS
     header = ("", *(names.get(name, name) for name in map(str, content.columns)))
     columns = [_cells(name, values, content) for name, values in content.items()]
     rows = tuple(zip(map(str, content.index), *columns, strict=True))
-    return Table(label, header, (Group(rows),))
+    return TextTable(label, header, (Group(rows),))
 
 
 def _cells(name: object, values: "pd.Series[Any]", frame: pd.DataFrame) -> Iterable[str]:
@@ -112,15 +112,15 @@ def figures_of(test: TestResult) -> Row:
 
 
 @block_of.register(TestResult)
-def _(content: TestResult, label: str) -> Block:
+def _test_result_block(content: TestResult, label: str) -> Block:
     return block_of(TestSet({content.name: content}), label)
 
 
 @block_of.register(TestSet)
-def _(content: TestSet, label: str) -> Block:
+def _test_set_block(content: TestSet, label: str) -> Block:
     tests = list(content.values())
     if all(map(is_vacuous, tests)):
         return Notes(label, ("There is nothing to test: the model is just identified.",))
     rows = tuple((test.name, *figures_of(test)) for test in tests)
     nulls = tuple(dict.fromkeys(f"H0: {test.null}." for test in tests))
-    return Table(label, ("", "Statistic", "df", "p-value"), (Group(rows),), nulls)
+    return TextTable(label, ("", "Statistic", "df", "p-value"), (Group(rows),), nulls)

@@ -44,7 +44,7 @@ def objective_of(fit: Fit) -> Objective:
 
 
 @objective_of.register(Fit)
-def _(fit: Fit) -> Objective:
+def _fit_objective(fit: Fit) -> Objective:
     raise SpecificationError(
         f"{describe.raw(fit)} has no objective to profile. Fit the model by gmm_fit or gel_fit."
     )
@@ -57,7 +57,7 @@ def limits(fit: Fit) -> dict[str, Any]:
 
 
 @objective_of.register(GmmFit)
-def _(fit: GmmFit) -> Objective:
+def _gmm_objective(fit: GmmFit) -> Objective:
     cue, model = fit.type == "cue", fit.model
     if cue and fit.weights_vcov is not None:  # The CUE held its bandwidth.
         model = reconfigure.raw(model, vcov=fit.weights_vcov)

@@ -34,7 +34,7 @@ def _region(region: ConfidenceRegion, ax: "Axes | None", *, label: str | None = 
 
 
 @plot.register(ConfidenceRegion)
-def _(
+def _confidence_region_plot(
     thing: ConfidenceRegion, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any
 ) -> "Axes":
     return draw({"region": _region}, thing, kind, ax, options)
@@ -76,7 +76,7 @@ def _coefficients(
 
 
 @plot.register(Comparison)
-def _(
+def _comparison_plot(
     thing: Comparison, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any
 ) -> "Axes":
     return draw({"coefficients": _coefficients}, thing, kind, ax, options)

@@ -54,7 +54,7 @@ def _curve(
 
 
 @plot.register(ConfidenceSet)
-def _(
+def _confidence_set_plot(
     thing: ConfidenceSet, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any
 ) -> "Axes":
     return draw({"pvalue": _curve}, thing, kind, ax, options)

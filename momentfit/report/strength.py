@@ -16,7 +16,7 @@ from momentfit.models.linear import LinearModel
 from momentfit.models.system import SystemModel
 from momentfit.options import listing
 from momentfit.report import figures
-from momentfit.report.document import Group, Table
+from momentfit.report.document import Group, TextTable
 from momentfit.report.estimates import fixed_positions
 from momentfit.report.instruments import slips
 from momentfit.report.parts import WARNINGS, Options, Parts, attempt
@@ -74,10 +74,10 @@ def _f(value: float) -> str:
     return figures.statistic(value, decimals=2)
 
 
-def _table(found: Diagnosis) -> Table:
+def _table(found: Diagnosis) -> TextTable:
     rows = [(found.test.name, _f(found.test.statistic))]
     rows += [(f"Needed to rule out {worry}", _f(value)) for worry, value in found.critical.items()]
-    return Table("", ("", "F"), (Group(tuple(rows)),), (found.source,))
+    return TextTable("", ("", "F"), (Group(tuple(rows)),), (found.source,))
 
 
 def _advice(found: Diagnosis, names: list[str], where: str, handle: str) -> str:
@@ -116,11 +116,11 @@ def _strength(
 
 
 @summary_parts.register(LinearModel)
-def _(thing: LinearModel, fit: Fit, vcov_options: Options) -> Parts:
+def _linear_summary(thing: LinearModel, fit: Fit, vcov_options: Options) -> Parts:
     return _strength(thing, np.arange(thing.k), fit)
 
 
 @summary_parts.register(SystemModel)
-def _(thing: SystemModel, fit: Fit, vcov_options: Options) -> Parts:
+def _system_summary(thing: SystemModel, fit: Fit, vcov_options: Options) -> Parts:
     for name, part, at in zip(thing.equation_names, thing.equations, thing.positions, strict=True):
         yield from _strength(part, at, fit, name)

@@ -59,7 +59,7 @@ def _coefficients(fit: Fit, estimates: Estimates) -> Block:
 
 
 @summary.register(Fit)
-def _(fit: Fit, *, full: bool = False, **vcov_options: Any) -> Summary:
+def _fit_summary(fit: Fit, *, full: bool = False, **vcov_options: Any) -> Summary:
     found = findings_of(fit, full, vcov_options)
     document = (
         *([] if fit.converged else [Alert(f"NOT CONVERGED. {facts.failure(fit)}")]),

@@ -11,7 +11,7 @@ from momentfit.report.document import (
     Heading,
     Notes,
     Row,
-    Table,
+    TextTable,
     one_line,
 )
 
@@ -58,25 +58,25 @@ def _lines(block: object) -> list[str]:
 
 
 @_lines.register
-def _(block: Alert) -> list[str]:
+def _alert_lines(block: Alert) -> list[str]:
     return _wrapped(block.text)
 
 
 @_lines.register
-def _(block: Heading) -> list[str]:
+def _heading_lines(block: Heading) -> list[str]:
     lines = _wrapped(block.text)
     return [*lines, "=" * max(map(width, lines))]
 
 
 @_lines.register
-def _(block: Facts) -> list[str]:
+def _facts_lines(block: Facts) -> list[str]:
     labels = aligned([(one_line(label) + ": ",) for label, _ in block.lines])
     pairs = zip(labels, block.lines, strict=True)
     return [line for (label,), (_, text) in pairs for line in _wrapped(text, label)]
 
 
 @_lines.register
-def _(block: Table) -> list[str]:
+def _table_lines(block: TextTable) -> list[str]:
     rows = [block.header]
     for group in block.groups:
         rows += [("  " * bool(group.title) + label, *cells) for label, *cells in group.rows]
@@ -91,5 +91,5 @@ def _(block: Table) -> list[str]:
 
 
 @_lines.register
-def _(block: Notes) -> list[str]:
+def _notes_lines(block: Notes) -> list[str]:
     return [*_wrapped(block.title), *(ln for item in block.items for ln in _wrapped(item, "- "))]

@@ -9,7 +9,7 @@ import pytest
 
 import momentfit as mf
 from momentfit.estimators.fit import Call
-from momentfit.inference.resampling.schemes import plan_for
+from momentfit.inference.resampling.schemes import resampler_for
 
 IV = "y ~ [x ~ z1 + z2 + z3]"
 
@@ -178,7 +178,7 @@ FITS = {
 @pytest.mark.parametrize("name", FITS)
 def test_the_estimate_is_the_truth_in_the_population_drawn_from(name):
     fit = FITS[name]()
-    plan = plan_for(fit, None, None)
+    plan = resampler_for(fit, None, None)
     population = plan.finish(plan.population)
     np.testing.assert_allclose(mf.mean_moment(population, fit.theta), 0, atol=1e-12)
     boot = mf.bootstrap(fit, 12, seed=2)
@@ -204,7 +204,7 @@ def test_implied_probabilities_balance_the_moments(options):
     if isinstance(options.get("obs_weights"), mf.SamplingWeights):
         rows = rows * DATA[["weight"]].to_numpy()
     np.testing.assert_allclose(
-        plan_for(fit, "implied", None).units.probabilities @ rows, 0, atol=1e-8
+        resampler_for(fit, "implied", None).units.probabilities @ rows, 0, atol=1e-8
     )
     assert mf.bootstrap(fit, 5, scheme="implied", seed=0).draws.shape == (5, 2)
 
@@ -263,7 +263,7 @@ def test_blocks_are_circular_runs_whose_length_follows_the_dependence():
 
 def test_smoothed_draws_are_cut_from_the_raw_series():
     fit = mf.gel_fit(mf.rest_model(model(vcov=mf.HAC(bw=2)), "Intercept = 1"))
-    drawn = plan_for(fit, None, None).draw(stream(0, 0))
+    drawn = resampler_for(fit, None, None).draw(stream(0, 0))
     assert (drawn.n, drawn.smoothing) == (fit.model.n, fit.model.smoothing)
     assert mf.bootstrap(fit, 3, seed=0).block_length == 5
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import momentfit as mf
 from momentfit.report import figures, html, latex, markdown, text
-from momentfit.report.document import Alert, Facts, Group, Heading, Notes, Table, one_line
+from momentfit.report.document import Alert, Facts, Group, Heading, Notes, TextTable, one_line
 
 seeded = settings(derandomize=True, deadline=None, max_examples=60)
 names = st.text("ab1 \n\x1b<>&\"'`$_*|\\{}[]()#%~^-.:!θ", min_size=1, max_size=12)
@@ -18,7 +18,7 @@ sizes = st.floats(1e-300, 1e300) | st.floats(1e-6, 1e8) | st.floats(-1e8, -1e-6)
 
 
 def everywhere(name):
-    table = Table(name, ("", name), (Group(((name, name),), name),), (name,))
+    table = TextTable(name, ("", name), (Group(((name, name),), name),), (name,))
     return Alert(name), Heading(name), Facts(((name, name),)), table, Notes(name, (name,))
 
 
@@ -96,7 +96,7 @@ def test_a_markdown_note_starts_no_list():
 
 
 def test_wide_characters_line_up():
-    table = Table("", ("", "v"), (Group((("賃金", "1"), ("wage", "2"))),))
+    table = TextTable("", ("", "v"), (Group((("賃金", "1"), ("wage", "2"))),))
     assert text.render((table,)).splitlines()[2:4] == ["賃金  1", "wage  2"]
 
 

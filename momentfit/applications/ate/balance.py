@@ -53,7 +53,7 @@ class Balance:
 
 
 @check_balance.register(AteFit)
-def _(fit: AteFit, tol: float = 1e-4) -> Balance:
+def _ate_check_balance(fit: AteFit, tol: float = 1e-4) -> Balance:
     c, pt = fit.design.columns, get_imp_prob(fit).pt.to_numpy()
     names = list(c.covariates)
 
@@ -75,7 +75,7 @@ def _(fit: AteFit, tol: float = 1e-4) -> Balance:
 
 
 @check_balance.register(object)
-def _(fit: object, tol: float = 1e-4) -> Balance:
+def _general_check_balance(fit: object, tol: float = 1e-4) -> Balance:
     raise SpecificationError(
         "check_balance needs the result of ate_gel. For other GEL fits, get_imp_prob(fit).conv_mom "
         "has the weighted means of the moments."
@@ -83,7 +83,7 @@ def _(fit: object, tol: float = 1e-4) -> Balance:
 
 
 @plot.register(Balance)
-def _(thing: Balance, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def _balance_plot(thing: Balance, kind: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     spelling("kind", kind or "balance", ("balance",))
     return draw_balance(ax, thing.raw_means, thing.means, thing.target, thing.scale)
 
@@ -96,7 +96,9 @@ _TARGETS = {
 
 
 @summary_parts.register(AteModel)
-def _(thing: AteModel, fit: Fit, vcov_options: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
+def _ate_summary(
+    thing: AteModel, fit: Fit, vcov_options: Mapping[str, Any]
+) -> Iterator[tuple[str, object]]:
     c = thing.columns
     further = "" if thing.w is None else f", with {thing.w.strip().removeprefix('~').strip()}"
     sizes = zip((CONTROL, *c.treatments), c.groups.sum(axis=0), strict=True)

@@ -205,7 +205,7 @@ def _start(model: AteModel) -> FloatArray:
 
 
 @update.register(AteModel)
-def _(model: AteModel, **changes: Any) -> MomentModel:
+def _ate_update(model: AteModel, **changes: Any) -> MomentModel:
     settings = ("vcov", "vcov_options", "centered_vcov", "obs_weights", "smooth", "theta0")
     changes = Keywords("update", [*_ARGUMENTS, "data", "missing", *settings]).respell(changes)
     kept = {name: changes.pop(name) for name in settings if name in changes}

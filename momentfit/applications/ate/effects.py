@@ -99,7 +99,7 @@ def _probabilities(
 
 
 @marginal.register(AteFit)
-def _(
+def _ate_marginal(
     fit: AteFit,
     *,
     rob_to_miss: bool = True,
@@ -123,5 +123,5 @@ def _(
 
 
 @marginal.register(object)
-def _(fit: object, **vcov_options: Any) -> pd.DataFrame:
+def _general_marginal(fit: object, **vcov_options: Any) -> pd.DataFrame:
     raise SpecificationError("marginal needs the result of ate_gel. Otherwise use delta_method.")

@@ -55,7 +55,7 @@ def _unrestricted(model: MomentModel) -> MomentModel:
 
 
 @finish_fit.register(AteModel)
-def _(model: AteModel, fit: Fit) -> Fit:
+def _ate_stamp(model: AteModel, fit: Fit) -> Fit:
     if isinstance(fit, GelFit) and _unrestricted(fit.model) is model:
         return convert(fit, AteFit)
     if model.target_weights is not None:
@@ -78,7 +78,7 @@ def _with_target(fit: AteFit, target: FloatArray | None = None) -> GelFit:
 
 
 @fit_eta.register(AteFit)
-def _(fit: AteFit) -> "pd.Series[float]":
+def _ate_eta(fit: AteFit) -> "pd.Series[float]":
     eta: pd.Series[float] = fit_eta.dispatch(GelFit)(fit)
     if not fit.estimates_target:
         return eta
@@ -87,7 +87,7 @@ def _(fit: AteFit) -> "pd.Series[float]":
 
 
 @mom_fct.register(object, AteFit)
-def _(eta: Any, fit: AteFit) -> Any:
+def _ate_conditions(eta: Any, fit: AteFit) -> Any:
     usual, size = mom_fct.dispatch(object, GelFit), fit.model.k + len(fit.used)
     if not fit.estimates_target:
         return usual(eta, fit)
@@ -137,7 +137,7 @@ class Influence:
 
 
 @vcov.register(AteFit)
-def _(
+def _ate_vcov(
     fit: AteFit,
     theta: None = None,
     *,
@@ -163,7 +163,7 @@ def _(
 
 
 @spec_test.register(AteFit)
-def _(fit: AteFit, type: str | None = None) -> TestResult | TestSet:
+def _ate_spec_test(fit: AteFit, type: str | None = None) -> TestResult | TestSet:
     tested: Fit = fit
     if fit.estimates_target:
         assert fit.call is not None
@@ -195,30 +195,34 @@ def _for_test(fit: AteFit, type: str) -> Any:
 
 
 @confint.register(AteFit)
-def _(fit: AteFit, parm: Which | None = None, *, type: str = "Wald", **options: Any) -> Any:
+def _ate_confint(
+    fit: AteFit, parm: Which | None = None, *, type: str = "Wald", **options: Any
+) -> Any:
     return confint.dispatch(GelFit)(_for_test(fit, type), parm, type=type, **options)
 
 
 @conf_region.register(AteFit)
-def _(fit: AteFit, parm: Which, *, type: str = "Wald", **options: Any) -> Any:
+def _ate_conf_region(fit: AteFit, parm: Which, *, type: str = "Wald", **options: Any) -> Any:
     return conf_region.dispatch(GelFit)(_for_test(fit, type), parm, type=type, **options)
 
 
 @hypothesis_test.register(AteFit, object)
-def _(fit: AteFit, R: Any = None, *args: Any, **options: Any) -> Any:
+def _ate_hypothesis_test(fit: AteFit, R: Any = None, *args: Any, **options: Any) -> Any:
     fit = _for_test(fit, "LM") if R is None else fit
     return hypothesis_test.dispatch(GelFit, object)(fit, R, *args, **options)
 
 
 @hypothesis_test.register(AteFit, Fit)
-def _(fit_u: AteFit, fit_r: Fit, type: str = "LR", **options: Any) -> Any:
+def _ate_test_of_two_fits(fit_u: AteFit, fit_r: Fit, type: str = "LR", **options: Any) -> Any:
     if (tested := _for_test(fit_u, type)) is not fit_u and isinstance(fit_r, AteFit):
         fit_r = _with_target(fit_r)
     return hypothesis_test.dispatch(GelFit, GelFit)(tested, fit_r, type, **options)
 
 
 @bootstrap.register(AteFit)
-def _(fit: AteFit, reps: int = 999, *, scheme: str | None = None, **options: Any) -> Any:
+def _ate_bootstrap(
+    fit: AteFit, reps: int = 999, *, scheme: str | None = None, **options: Any
+) -> Any:
     if scheme is not None and plain(str(scheme)) != "robust":
         raise SpecificationError(
             f"scheme={scheme!r} would draw from a population whose groups are balanced already. "

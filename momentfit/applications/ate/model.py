@@ -125,7 +125,7 @@ class AteModel(MomentModel):
 
 
 @eval_moment.register(AteModel)
-def _(model: AteModel, theta: FloatArray) -> FloatArray:
+def _ate_moments(model: AteModel, theta: FloatArray) -> FloatArray:
     c = model.columns
     errors, gaps = c.y - model.link.value(model.index_at(theta)), c.treated - theta[c.z.shape[1] :]
     blocks = [c.z * errors[:, None], gaps, *(c.x * gap[:, None] for gap in gaps.T)]
@@ -133,7 +133,7 @@ def _(model: AteModel, theta: FloatArray) -> FloatArray:
 
 
 @eval_d_moment.register(AteModel, relies_on=[eval_moment])
-def _(
+def _ate_jacobian(
     model: AteModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -154,7 +154,7 @@ def _(
 
 
 @linear_form.register(AteModel, relies_on=[eval_moment])
-def _(model: AteModel) -> LinearForm | None:
+def _ate_form(model: AteModel) -> LinearForm | None:
     if model.family != "linear":
         return None
     origin = np.zeros(model.k)
@@ -162,19 +162,19 @@ def _(model: AteModel) -> LinearForm | None:
 
 
 @fitted.register(AteModel)
-def _(model: AteModel, theta: FloatArray | None = None) -> FloatArray:
+def _ate_fitted(model: AteModel, theta: FloatArray | None = None) -> FloatArray:
     if theta is None:
         raise SpecificationError("A model's fitted values need theta. Pass it, or pass the fit.")
     return np.asarray(model.link.value(model.index_at(theta)))
 
 
 @residuals.register(AteModel)
-def _(model: AteModel, theta: FloatArray | None = None) -> FloatArray:
+def _ate_residuals(model: AteModel, theta: FloatArray | None = None) -> FloatArray:
     return np.asarray(model.columns.y - np.asarray(fitted(model, theta)))
 
 
 @subset.register(AteModel)
-def _(model: AteModel, rows: Any) -> AteModel:
+def _ate_subset(model: AteModel, rows: Any) -> AteModel:
     # The result is an AteModel again, so a bootstrap draw estimates its own m.
     at, c = subset.dispatch(MomentModel)(model, rows).rows, model.columns
     columns, data = attrs.evolve(c, y=c.y[at], z=c.z[at], x=c.x[at]), model.data.take(at)

@@ -18,7 +18,7 @@ from momentfit.applications.panel.instruments import (
     check_size,
     usable,
 )
-from momentfit.applications.panel.model import LagLimits, PanelModel, Source, ungrouped
+from momentfit.applications.panel.model import LagLimits, PanelModel, PanelOrigin, ungrouped
 from momentfit.applications.panel.variables import MAX_LAG, Levels, Variables
 from momentfit.covariance.specs import MDS
 from momentfit.data.tables import Table
@@ -172,7 +172,7 @@ def _build(table: Table, **given: Any) -> PanelModel:
         centered_vcov=False,
         n_dropped=levels.n_missing,
         data=entity_frame(ordered, calendar).iloc[entities],
-        source=Source(table, levels.response_name, len(calendar.labels), memberships),
+        source=PanelOrigin(table, levels.response_name, len(calendar.labels), memberships),
         **_screened(arrays, moments),
         **given,
     )
@@ -252,7 +252,7 @@ def _screened(arrays: Arrays, names: Sequence[str]) -> dict[str, Any]:
 
 
 @select_moments.register(PanelModel, relies_on=[eval_moment])
-def _(model: PanelModel, which: Which) -> PanelModel:
+def _panel_selection(model: PanelModel, which: Which) -> PanelModel:
     at = positions(ungrouped(model, which), model.mom_names, "moment")
     names = tuple(model.mom_names[j] for j in at)
     source = attrs.evolve(model.source, moments=names)
@@ -260,12 +260,12 @@ def _(model: PanelModel, which: Which) -> PanelModel:
 
 
 @drop_moments.register(PanelModel)
-def _(model: PanelModel, which: Which) -> Any:
+def _panel_dropping(model: PanelModel, which: Which) -> Any:
     return drop_moments.dispatch(MomentModel)(model, ungrouped(model, which))
 
 
 @subset.register(PanelModel, relies_on=[eval_moment])
-def _(model: PanelModel, rows: Any) -> PanelModel:
+def _panel_subset(model: PanelModel, rows: Any) -> PanelModel:
     sample = subset.dispatch(MomentModel)(model, _of_entities(model, rows)).sample_rows
     with recording() as notes:
         screened = _screened(model.arrays.take(sample.rows), model.mom_names)
@@ -296,7 +296,7 @@ def _of_entities(model: PanelModel, rows: Any) -> Any:
 
 
 @update.register(PanelModel)
-def _(model: PanelModel, **changes: Any) -> Any:
+def _panel_update(model: PanelModel, **changes: Any) -> Any:
     known = [field.alias for field in attrs.fields(type(model))]
     changes = Keywords("update", [*known, "vcov_options", "smooth", "missing"]).respell(changes)
     if changes.pop("smooth", False):

@@ -48,7 +48,7 @@ class PanelFit(GmmFit):
 
 
 @finish_fit.register(PanelModel, GmmFit)
-def _(model: PanelModel, fit: GmmFit) -> GmmFit:
+def _panel_gmm_stamp(model: PanelModel, fit: GmmFit) -> GmmFit:
     if fit.type == "cue" and model.q >= model.n:
         raise IdentificationError(
             f"With {model.q} instruments for {model.n} entities the CUE's objective is the same "
@@ -58,7 +58,7 @@ def _(model: PanelModel, fit: GmmFit) -> GmmFit:
 
 
 @tsls.register(PanelModel)
-def _(model: PanelModel) -> NoReturn:
+def _panel_tsls(model: PanelModel) -> NoReturn:
     raise SpecificationError(
         "tsls does not apply to a panel, whose transformed errors need other weights than "
         "(Z′Z)⁻¹ on its instruments. Its counterpart is gmm_fit(model, 'onestep')."
@@ -66,7 +66,7 @@ def _(model: PanelModel) -> NoReturn:
 
 
 @vcov.register(PanelFit)
-def _(fit: PanelFit, theta: None = None, **options: Any) -> pd.DataFrame:
+def _panel_vcov(fit: PanelFit, theta: None = None, **options: Any) -> pd.DataFrame:
     usual, model = vcov.dispatch(GmmFit), fit.model
     options = Keywords.of(usual, "vcov").respell(options)
     adjust = flag("df_adj", options.pop("df_adj", False))
@@ -86,7 +86,7 @@ def _(fit: PanelFit, theta: None = None, **options: Any) -> pd.DataFrame:
 
 
 @spec_test.register(PanelFit)
-def _(
+def _panel_spec_test(
     fit: PanelFit, which: Which | None = None, *, weights: Any = None, df_adj: bool = False
 ) -> TestResult:
     usual, model = spec_test.dispatch(GmmFit), fit.model
@@ -121,7 +121,7 @@ def _by_group(test: TestResult, panel: PanelModel, asked: Any) -> TestResult:
 
 
 @mom_fct.register(object, PanelFit)
-def _(eta: Any, fit: PanelFit) -> FloatArray:
+def _panel_conditions(eta: Any, fit: PanelFit) -> FloatArray:
     rows: FloatArray = mom_fct.dispatch(object, GmmFit)(eta, fit)
     given = fit.call.options.get("weights") if fit.call else None
     own = isinstance(given, str) and plain(given) == "optimal"
@@ -143,12 +143,12 @@ def _(eta: Any, fit: PanelFit) -> FloatArray:
 
 
 @serial_test.register(Fit)
-def _(fit: Fit, order: int, **vcov_options: Any) -> TestResult:
+def _fit_serial_test(fit: Fit, order: int, **vcov_options: Any) -> TestResult:
     raise SpecificationError("serial_test needs the result of gmm_fit on a panel_model.")
 
 
 @serial_test.register(PanelFit)
-def _(fit: PanelFit, order: int, **vcov_options: Any) -> TestResult:
+def _panel_serial_test(fit: PanelFit, order: int, **vcov_options: Any) -> TestResult:
     order, model = whole("order", order, 1, MAX_LAG), fit.model
     if not isinstance(model.vcov, (IID, MDS)) or vcov_options.get("model_vcov") is not None:
         raise SpecificationError(

@@ -39,7 +39,7 @@ LagLimits = Mapping[str, tuple[int, int | None]]
 
 
 @attrs.frozen(eq=False, repr=False)
-class Source:
+class PanelOrigin:
     """The user's data, and what was chosen of the model after it was built from them."""
 
     table: Table
@@ -76,7 +76,7 @@ class PanelModel(MomentModel):
     collapse: bool
     data: pd.DataFrame
     arrays: Arrays
-    source: Source
+    source: PanelOrigin
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -122,22 +122,22 @@ def ungrouped(model: PanelModel, which: Which) -> Which:
 
 
 @eval_moment.register(PanelModel)
-def _(model: PanelModel, theta: FloatArray) -> FloatArray:
+def _panel_moments(model: PanelModel, theta: FloatArray) -> FloatArray:
     return model.arrays.by_entity(model.arrays.errors(theta))
 
 
 @linear_form.register(PanelModel, relies_on=[eval_moment])
-def _(model: PanelModel) -> LinearForm:
+def _panel_form(model: PanelModel) -> LinearForm:
     return model._form
 
 
 @mean_moment.register(PanelModel, relies_on=[eval_moment])
-def _(model: PanelModel, theta: FloatArray) -> FloatArray:
+def _panel_mean(model: PanelModel, theta: FloatArray) -> FloatArray:
     return model._form.mean(theta)
 
 
 @eval_d_moment.register(PanelModel, relies_on=[eval_moment])
-def _(
+def _panel_jacobian(
     model: PanelModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -160,7 +160,7 @@ class GeneralizedInverse(MomentWeights):
 
 
 @quadra.register(GeneralizedInverse)
-def _(w: GeneralizedInverse, x: Any = None, y: Any = None) -> Any:
+def _generalized_inverse_quadra(w: GeneralizedInverse, x: Any = None, y: Any = None) -> Any:
     if x is None and y is None:
         return w.matrix.copy()
 
@@ -187,13 +187,13 @@ def _inverse(model: PanelModel, matrix: FloatArray) -> MomentWeights:
 
 
 @first_step_weights.register(PanelModel)
-def _(model: PanelModel) -> MomentWeights:
+def _panel_first_weights(model: PanelModel) -> MomentWeights:
     arrays, shares = model.arrays, model.row_weights.shares
     return _inverse(model, arrays.mean_gram if shares is None else arrays.gram(shares))
 
 
 @eval_weights.register(PanelModel)
-def _(model: PanelModel, theta: FloatArray | None = None, w: Any = "optimal") -> Any:
+def _panel_weights(model: PanelModel, theta: FloatArray | None = None, w: Any = "optimal") -> Any:
     usual = eval_weights.dispatch(MomentModel)
     if theta is None or not (isinstance(w, str) and plain(w) == "optimal") or model.q <= model.n:
         return usual(model, theta, w)
@@ -224,12 +224,12 @@ def _observed(model: PanelModel, columns: Any, names: Iterable[str]) -> pd.DataF
 
 
 @model_response.register(PanelModel)
-def _(model: PanelModel) -> "pd.Series[float]":
+def _panel_response(model: PanelModel) -> "pd.Series[float]":
     return _observed(model, model.arrays.stacked[:, :1], [model.source.response]).iloc[:, 0]
 
 
 @model_matrix.register(PanelModel)
-def _(model: PanelModel, type: str = "regressors") -> pd.DataFrame:
+def _panel_matrix(model: PanelModel, type: str = "regressors") -> pd.DataFrame:
     arrays = model.arrays
     if spelling("type", type, ("regressors", "instruments")) == "regressors":
         return _observed(model, arrays.stacked[:, 1:], model.par_names)
@@ -246,23 +246,23 @@ def _(model: PanelModel, type: str = "regressors") -> pd.DataFrame:
 
 
 @fitted.register(PanelModel)
-def _(model: PanelModel, theta: Theta | None = None) -> "pd.Series[float]":
+def _panel_fitted(model: PanelModel, theta: Theta | None = None) -> "pd.Series[float]":
     values = model.arrays.stacked[:, 1:] @ set_coef(model, theta).to_numpy()  # type: ignore[arg-type]
     return _observed(model, values, ["fitted"]).iloc[:, 0].rename(None)
 
 
 @residuals.register(PanelModel)
-def _(model: PanelModel, theta: FloatArray | None = None) -> Any:
+def _panel_residuals(model: PanelModel, theta: FloatArray | None = None) -> Any:
     return (model_response(model) - fitted(model, theta).to_numpy()).rename(None)
 
 
 @d_residuals.register(PanelModel, relies_on=[residuals, fitted])
-def _(model: PanelModel, theta: FloatArray) -> pd.DataFrame:
+def _panel_d_residuals(model: PanelModel, theta: FloatArray) -> pd.DataFrame:
     return -model_matrix(model)
 
 
 @predict.register(PanelModel)
-def _(model: PanelModel, data: object = None, theta: Theta | None = None) -> Any:
+def _panel_prediction(model: PanelModel, data: object = None, theta: Theta | None = None) -> Any:
     if data is not None:
         raise SpecificationError(
             "A panel model does not predict new data, since it estimates no entity's effect. "

@@ -20,7 +20,9 @@ _TRANSFORMS = {
 
 
 @summary_parts.register(PanelModel)
-def _(thing: PanelModel, fit: Fit, vcov_options: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
+def _panel_summary(
+    thing: PanelModel, fit: Fit, vcov_options: Mapping[str, Any]
+) -> Iterator[tuple[str, object]]:
     yield from summary_parts.dispatch(MomentModel)(thing, fit, vcov_options)
     equations, source = thing.arrays.equations, thing.source
     yield "Model", f"dynamic panel in {_TRANSFORMS[thing.transform]}: {thing.formula}"
@@ -49,7 +51,9 @@ def _(thing: PanelModel, fit: Fit, vcov_options: Mapping[str, Any]) -> Iterator[
 
 
 @summary_parts.register(PanelFit)
-def _(thing: PanelFit, fit: Fit, vcov_options: Mapping[str, Any]) -> Iterator[tuple[str, object]]:
+def _panel_fit_summary(
+    thing: PanelFit, fit: Fit, vcov_options: Mapping[str, Any]
+) -> Iterator[tuple[str, object]]:
     yield from summary_parts.dispatch(GmmFit)(thing, fit, vcov_options)
     for order in (1, 2):
         test = functools.partial(serial_test, thing, order, **vcov_options)

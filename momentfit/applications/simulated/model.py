@@ -250,12 +250,12 @@ def _simulation(model: MomentModel) -> SimulatedModel | None:
 
 
 @eval_moment.register(SimulatedModel)
-def _(model: SimulatedModel, theta: FloatArray) -> FloatArray:
+def _simulated_moments(model: SimulatedModel, theta: FloatArray) -> FloatArray:
     return model._differences(np.asarray(theta, dtype=np.float64)).copy()
 
 
 @eval_d_moment.register((SimulatedModel, RestrictedSimulation))
-def _(
+def _simulated_restricted_simulation_jacobian(
     model: MomentModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -278,7 +278,7 @@ def _(
 
 
 @solve_gmm.register((SimulatedModel, RestrictedSimulation), MomentWeights)
-def _(
+def _simulated_restricted_simulation_solution(
     model: MomentModel,
     weights: MomentWeights,
     theta0: Theta | None = None,
@@ -326,7 +326,9 @@ def _start(model: MomentModel, theta0: Any) -> FloatArray:
 
 
 @rest_model.register((SimulatedModel, RestrictedSimulation))
-def _(model: MomentModel, R: Any, rhs: Any = None) -> RestrictedModel:
+def _simulated_restricted_simulation_restriction(
+    model: MomentModel, R: Any, rhs: Any = None
+) -> RestrictedModel:
     return convert(rest_model.dispatch(MomentModel)(model, R, rhs), RestrictedSimulation)
 
 
@@ -334,26 +336,26 @@ def _(model: MomentModel, R: Any, rhs: Any = None) -> RestrictedModel:
 
 
 @select_moments.register(SimulatedModel, relies_on=[eval_moment])
-def _(model: SimulatedModel, which: Which) -> SimulatedModel:
+def _simulated_selection(model: SimulatedModel, which: Which) -> SimulatedModel:
     at = positions(which, model.mom_names, "moment")
     names = [model.mom_names[j] for j in at]
     return attrs.evolve(model, mom_names=names, columns=model._columns[at], shift=model._shift[at])
 
 
 @shift_moments.register(SimulatedModel, relies_on=[eval_moment])
-def _(model: SimulatedModel, by: Theta) -> SimulatedModel:
+def _simulated_shift(model: SimulatedModel, by: Theta) -> SimulatedModel:
     shift = finite_vector(by, model.mom_names, "by", "moment")
     return attrs.evolve(model, shift=model._shift + shift)
 
 
 @subset.register(SimulatedModel, relies_on=[eval_moment])
-def _(model: SimulatedModel, rows: Any) -> SimulatedModel:
+def _simulated_subset(model: SimulatedModel, rows: Any) -> SimulatedModel:
     sample = subset.dispatch(MomentModel)(model, rows).sample_rows
     return attrs.evolve(model, n=len(sample.rows), rows=model._rows[sample.rows], origin=sample)
 
 
 @update.register(SimulatedModel)
-def _(model: SimulatedModel, **changes: Any) -> Any:
+def _simulated_update(model: SimulatedModel, **changes: Any) -> Any:
     known = [field.alias for field in attrs.fields(type(model)) if field.init]
     changes = Keywords("update", [*known, "x", "vcov_options", "smooth", "missing"]).respell(
         changes
@@ -391,7 +393,7 @@ def _rebuilt(model: SimulatedModel, parts: dict[str, Any], start: Theta) -> Simu
 
 
 @summary_parts.register(SimulatedModel)
-def _(
+def _simulated_summary(
     thing: SimulatedModel, fit: Fit, vcov_options: Mapping[str, Any]
 ) -> Iterator[tuple[str, object]]:
     yield from summary_parts.dispatch(MomentModel)(thing, fit, vcov_options)

@@ -44,12 +44,12 @@ class _Plane(MomentModel):
 
 
 @eval_moment.register(_Plane)
-def _(model: _Plane, theta: FloatArray) -> FloatArray:
+def _plane_moments(model: _Plane, theta: FloatArray) -> FloatArray:
     return model.noise + model.constant + model.slope @ theta
 
 
 @linear_form.register(_Plane)
-def _(model: _Plane) -> LinearForm:
+def _plane_form(model: _Plane) -> LinearForm:
     return LinearForm.of(model.constant, model.slope)
 
 

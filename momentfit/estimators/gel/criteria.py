@@ -20,7 +20,7 @@ from momentfit.types import FloatArray
 
 
 @attrs.frozen(eq=False)
-class State:
+class InnerSolution:
     """The inner solution at one θ."""
 
     g: FloatArray
@@ -40,7 +40,7 @@ class GelCriterion(Criterion):
         self.undefined = f"at every θ that was tried, {inner.failure}"
         if linear_form.raw(model) is not None:
             self.restarts, self.exact_hessian = 6, True
-        self._latest: tuple[bytes, State | None] | None = None
+        self._latest: tuple[bytes, InnerSolution | None] | None = None
         self._nu = nu
         self._trend: tuple[FloatArray, FloatArray, FloatArray] | None = None
 
@@ -51,11 +51,14 @@ class GelCriterion(Criterion):
         at, nu, slope = self._trend
         return nu + slope @ (theta - at)
 
-    def state(self, theta: FloatArray) -> State | None:
+    def state(self, theta: FloatArray) -> InnerSolution | None:
         if self._latest is None or self._latest[0] != theta.tobytes():
             g = attempt(lambda at: moments(self.model, at), theta)
             found = None if g is None else self.inner.solve(g, self.shares, self.guess(theta))
-            self._latest = theta.tobytes(), None if g is None or found is None else State(g, *found)
+            self._latest = (
+                theta.tobytes(),
+                None if g is None or found is None else InnerSolution(g, *found),
+            )
         return self._latest[1]
 
     def value(self, theta: FloatArray) -> float:

@@ -90,7 +90,7 @@ class GelFit(Fit):
 
 
 @describe.register(GelFit)
-def _(thing: GelFit) -> str:
+def _gel_description(thing: GelFit) -> str:
     regularised = "" if thing.inner.alpha is None else f", alpha={thing.inner.alpha:g}"
     return f"GEL ({thing.gel_type}{regularised})"
 
@@ -131,7 +131,7 @@ def probabilities(fit: GelFit, g: FloatArray, pos_prob: bool, normalize: bool = 
 
 
 @get_imp_prob.register(GelFit)
-def _(fit: GelFit, pos_prob: bool = False, normalize: bool = True) -> Any:
+def _gel_probabilities(fit: GelFit, pos_prob: bool = False, normalize: bool = True) -> Any:
     g = moments(fit.model, fit.estimate)
     pt = probabilities(
         fit, g[:, fit.used], flag("pos_prob", pos_prob), flag("normalize", normalize)

@@ -119,7 +119,7 @@ def gel_criterion(rho: Rho, v: FloatArray, values: FloatArray, shares: FloatArra
 
 
 @rho_terms.register(Rho)
-def _(rho: Rho, v: FloatArray) -> Terms:
+def _rho_terms(rho: Rho, v: FloatArray) -> Terms:
     found = (np.broadcast_to(floats("rho", eval_rho.raw(rho, v, j)), v.shape) for j in range(3))
     value, slope, bend = found
     return value, slope, bend
@@ -160,7 +160,7 @@ def _tilted(rho: Tilted, v: FloatArray) -> Terms:
 
 def _by_terms(cls: type[Rho], terms: Callable[[Any, FloatArray], Terms]) -> None:
     @eval_rho.register(cls)
-    def _(rho: Rho, v: ArrayLike, derive: int = 0) -> FloatArray:
+    def _cls_rho(rho: Rho, v: ArrayLike, derive: int = 0) -> FloatArray:
         with np.errstate(all="ignore"):
             return terms(rho, np.atleast_1d(floats("v", v)))[whole("derive", derive, 0, 2)]
 
@@ -171,19 +171,21 @@ _by_terms(Tilted, _tilted)
 
 
 @eval_rho.register(RhoFunction)
-def _(rho: RhoFunction, v: FloatArray, derive: int = 0) -> FloatArray:
+def _rho_function_rho(rho: RhoFunction, v: FloatArray, derive: int = 0) -> FloatArray:
     return floats(
         "The result of rho_fct", rho.function(v[:, None].copy(), np.ones(1), derive, 1)
     ).ravel()
 
 
 @gel_criterion.register(Rho)
-def _(rho: Rho, v: FloatArray, values: FloatArray, shares: FloatArray) -> float:
+def _rho_gel_criterion(rho: Rho, v: FloatArray, values: FloatArray, shares: FloatArray) -> float:
     return float(shares @ values)
 
 
 @gel_criterion.register(Tilted)
-def _(rho: Tilted, v: FloatArray, values: FloatArray, shares: FloatArray) -> float:
+def _tilted_gel_criterion(
+    rho: Tilted, v: FloatArray, values: FloatArray, shares: FloatArray
+) -> float:
     top = float(v.max())
     log_tau = (
         np.log1p(shares @ np.expm1(v)) if abs(top) < 1 else top + np.log(shares @ np.exp(v - top))
@@ -194,13 +196,13 @@ def _(rho: Tilted, v: FloatArray, values: FloatArray, shares: FloatArray) -> flo
 
 
 @describe.register(Rho)
-def _(thing: Rho) -> str:
+def _rho_description(thing: Rho) -> str:
     named = (name for name, rho in NAMED.items() if type(rho) is type(thing) and rho == thing)
     return next(named, repr(thing).removesuffix("()"))
 
 
 @describe.register(RhoFunction)
-def _(thing: RhoFunction) -> str:
+def _rho_function_description(thing: RhoFunction) -> str:
     return str(getattr(thing.function, "__name__", "rho_fct"))
 
 

@@ -25,7 +25,7 @@ from momentfit.estimators.gel.rho import Rho, gel_criterion, read_rho
 from momentfit.estimators.gel.starts import repairs, two_step
 from momentfit.estimators.optimizers import plan_of
 from momentfit.estimators.solving import (
-    Search,
+    SearchOptions,
     announce,
     finished,
     fit_and_report,
@@ -38,14 +38,14 @@ from momentfit.generics.models import linear_form
 from momentfit.generics.private import check_identified, describe, independent_rows
 from momentfit.generics.remodel import select_moments, subset
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import given, moments
+from momentfit.models.defaults import moments, require_theta
 from momentfit.options import finite_vector, protected, real, spelling, vector
 from momentfit.remodel.smoothing import smooth
 from momentfit.types import FloatArray, IntArray, Theta, Which
 
 
 @attrs.frozen(eq=False)
-class Setup:
+class GelProblem:
     """A model made ready for GEL: its rows independent, and the moments to use chosen."""
 
     model: MomentModel
@@ -62,7 +62,7 @@ class Setup:
         lam_slv: Any = None,
         restricted_lam: Which = (),
         alpha: float | None = None,
-    ) -> "Setup":
+    ) -> "GelProblem":
         rho, kept = read_rho(gel_type, rho_fct), free_multipliers(restricted_lam, model.mom_names)
         alpha = None if alpha is None else real("alpha", alpha, 0, closed=True) or None
         if isinstance(model.vcov, HAC) and model.smoothing is None and len(kept) < model.q:
@@ -140,7 +140,7 @@ _OF_SETUP = ("rho_fct", "lam_slv", "restricted_lam", "alpha")
 
 
 @solve_gel.register(MomentModel)
-def _(
+def _general_gel_solution(
     model: MomentModel,
     gel_type: str | Rho = "EL",
     theta0: Theta | None = None,
@@ -156,7 +156,7 @@ def _(
     optimizer: Any = None,
 ) -> GelSolution:
     with quietly() as notes:
-        setup = Setup.of(
+        setup = GelProblem.of(
             model,
             gel_type,
             rho_fct=rho_fct,
@@ -176,14 +176,14 @@ def _(
     if theta0 is None and spelling("init_theta", init_theta, ("gmm", "theta0")) == "theta0":
         theta0 = needed_start(active, None)
     start = None if theta0 is None else start_for(active, theta0)
-    how = Search(bounds, constraints, optimizer)
+    how = SearchOptions(bounds, constraints, optimizer)
     solution = search_gel(setup, start, setup.nu(lambda0, "lambda0"), how)
     announce(solution.convergence)
     return solution
 
 
 def search_gel(
-    setup: Setup, start: FloatArray | None, nu: FloatArray | None, how: Search
+    setup: GelProblem, start: FloatArray | None, nu: FloatArray | None, how: SearchOptions
 ) -> GelSolution:
     """Minimise Q from `start` and from two-step GMM; from a good `start` alone if warm."""
     model, warm = setup.active, plan_of(how.optimizer).warm
@@ -215,12 +215,14 @@ def search_gel(
 
 
 @gel_fit.register(MomentModel)
-def _(model: MomentModel, gel_type: str | Rho = "EL", **options: Any) -> GelFit:
+def _general_gel_fit(model: MomentModel, gel_type: str | Rho = "EL", **options: Any) -> GelFit:
     options = protected(options)
     call = Call(gel_fit, {"gel_type": gel_type, **options})
 
     def estimate(model: MomentModel, first_try: bool) -> GelFit:
-        setup = Setup.of(model, gel_type, **{k: v for k, v in options.items() if k in _OF_SETUP})
+        setup = GelProblem.of(
+            model, gel_type, **{k: v for k, v in options.items() if k in _OF_SETUP}
+        )
         rest = {name: value for name, value in options.items() if name != "theta0"}
         theta0 = options.get("theta0") if first_try else None
         return setup.fit(solve_gel.raw(setup.model, gel_type, theta0, **rest), call)
@@ -230,7 +232,7 @@ def _(model: MomentModel, gel_type: str | Rho = "EL", **options: Any) -> GelFit:
 
 
 @eval_gel.register(MomentModel)
-def _(
+def _general_eval_gel(
     model: MomentModel,
     theta: FloatArray,
     lambda_: Theta | None = None,
@@ -241,7 +243,7 @@ def _(
     restricted_lam: Which = (),
     alpha: float | None = None,
 ) -> GelFit:
-    theta = finite_vector(given(theta, model), model.par_names)
+    theta = finite_vector(require_theta(theta, model), model.par_names)
     options = {
         "rho_fct": rho_fct,
         "lam_slv": lam_slv,
@@ -252,7 +254,7 @@ def _(
         eval_gel, {"theta": theta, "lambda_": protected(lambda_), "gel_type": gel_type, **options}
     )
     with recording() as notes:
-        setup = Setup.of(model, gel_type, **options)
+        setup = GelProblem.of(model, gel_type, **options)
         if lambda_ is None:
             solution = setup.solution(criterion_for(setup.active, setup.inner), theta, EVALUATED)
         else:
@@ -266,7 +268,7 @@ def _(
 
 
 @eval_gel_obj.register(MomentModel)
-def _(
+def _general_eval_gel_obj(
     model: MomentModel,
     theta: FloatArray,
     lambda_: Theta,

@@ -15,7 +15,7 @@ from momentfit.estimators.gel.rho import EL
 from momentfit.estimators.gmm.cue import solve_cue
 from momentfit.estimators.gmm.solver import step
 from momentfit.estimators.optimizers import LocalSearch
-from momentfit.estimators.solving import Search
+from momentfit.estimators.solving import SearchOptions
 from momentfit.generics.estimators import first_step_weights
 from momentfit.generics.models import linear_form
 from momentfit.generics.private import instrument_root, reconfigure
@@ -26,7 +26,7 @@ from momentfit.types import FloatArray
 
 
 def two_step(
-    model: MomentModel, start: FloatArray | None, how: Search
+    model: MomentModel, start: FloatArray | None, how: SearchOptions
 ) -> tuple[FloatArray, Convergence]:
     """Two-step GMM with independent rows, as near as it can be had."""
     how = attrs.evolve(how, optimizer=how.optimizer if how.optimizer == LocalSearch() else None)
@@ -59,7 +59,7 @@ class _WithPseudoRow(RowMap):
         return shares[:-1] - self.a * shares[-1] * self.parent.row_weights.all_shares()
 
 
-def repairs(model: MomentModel, theta: FloatArray, how: Search) -> Iterator[FloatArray]:
+def repairs(model: MomentModel, theta: FloatArray, how: SearchOptions) -> Iterator[FloatArray]:
     """Points that may be inside the hull when θ is not.
 
     First the CUE, which needs no hull. Then EL with a pseudo-row ever nearer zero, which makes

@@ -10,7 +10,7 @@ from momentfit.covariance.weights import factor_of
 from momentfit.data.store import Layout
 from momentfit.errors import DataError
 from momentfit.estimators.fit import Convergence
-from momentfit.estimators.solving import Search, rejects
+from momentfit.estimators.solving import SearchOptions, rejects
 from momentfit.generics.private import linear_layout, products_vcov, quadratic_layout, vcov_slope
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
@@ -23,7 +23,7 @@ _WIDEST_WITHOUT_PASS = 1024
 
 
 @attrs.frozen(eq=False)
-class _State:
+class _Whitened:
     key: bytes
     whiten: FloatArray
     whitened: FloatArray
@@ -37,7 +37,7 @@ class CueCriterion(Criterion):
 
     def __init__(self, model: MomentModel, basis: FloatArray) -> None:
         self.model, self.basis, self.n = model, basis, model.row_weights.size
-        self._state: _State | None = None
+        self._state: _Whitened | None = None
 
     def mean(self, theta: FloatArray) -> FloatArray:
         return self.basis @ mean_of(self.model, theta)
@@ -48,7 +48,7 @@ class CueCriterion(Criterion):
         except DataError:  # As when prewhitening meets a unit root, far from the answer.
             return np.full((len(self.basis),) * 2, np.nan)
 
-    def state(self, theta: FloatArray) -> _State | None:
+    def state(self, theta: FloatArray) -> _Whitened | None:
         if self._state is None or self._state.key != theta.tobytes():
             mean = attempt(self.mean, theta)
             matrix = None if mean is None else attempt(self.covariance, theta)
@@ -58,14 +58,14 @@ class CueCriterion(Criterion):
             if factor is None:
                 return None
             whiten = linalg.invert_upper(factor).T
-            self._state = _State(theta.tobytes(), whiten, whiten @ mean)
+            self._state = _Whitened(theta.tobytes(), whiten, whiten @ mean)
         return self._state
 
     def value(self, theta: FloatArray) -> float:
         state = self.state(theta)
         return np.inf if state is None else self.n * float(state.whitened @ state.whitened) / 2
 
-    def slopes(self, theta: FloatArray, state: _State) -> tuple[FloatArray, FloatArray | None]:
+    def slopes(self, theta: FloatArray, state: _Whitened) -> tuple[FloatArray, FloatArray | None]:
         """The Jacobian less the part that S explains, and the Hessian if it is known."""
         lambda_ = state.whitened @ state.whiten @ self.basis
         explained = self.basis @ vcov_slope.raw(self.model.vcov, self.model, theta, lambda_)
@@ -85,7 +85,7 @@ class CueCriterion(Criterion):
         return rejects(2 * self.value(theta), len(self.basis) - self.model.k)
 
 
-class DelicateCue(CueCriterion):
+class IllConditionedCue(CueCriterion):
     """The CUE for nearly collinear moments, where S as a matrix has lost its digits."""
 
     def covariance(self, theta: FloatArray) -> FloatArray:
@@ -94,7 +94,7 @@ class DelicateCue(CueCriterion):
         except DataError:
             return np.full((len(self.basis),) * 2, np.nan)
 
-    def slopes(self, theta: FloatArray, state: _State) -> tuple[FloatArray, None]:
+    def slopes(self, theta: FloatArray, state: _Whitened) -> tuple[FloatArray, None]:
         jacobian = whitened_jacobian(self.model, theta, self.basis)
         lambda_, shape = state.whitened @ state.whiten, linalg.upper(jacobian)
         steps = 1e-3 / np.sqrt(self.n) * linalg.invert_upper(shape).T
@@ -139,7 +139,7 @@ class QuadraticCue(CueCriterion):
         terms, half = self._half(theta)
         return half.transpose(1, 2, 0) @ terms
 
-    def slopes(self, theta: FloatArray, state: _State) -> tuple[FloatArray, FloatArray]:
+    def slopes(self, theta: FloatArray, state: _Whitened) -> tuple[FloatArray, FloatArray]:
         lambda_, half = state.whitened @ state.whiten, self._half(theta)[1][1:]
         one, other = (lambda_ @ half).T @ self.shape, (half @ lambda_).T @ self.shape
         moved = state.whiten @ (self.jacobian - one - other)
@@ -159,7 +159,7 @@ def _criterion(model: MomentModel, two_step: FloatArray, root: FloatArray) -> Cu
         widest = max(layout.store.widest_joint, _WIDEST_WITHOUT_PASS * no_pass)
         if (1 + model.k) * model.q <= widest:
             return QuadraticCue(model, root, two_step, layout)
-    return (DelicateCue if _nearly_collinear(root) else CueCriterion)(model, root)
+    return (IllConditionedCue if _nearly_collinear(root) else CueCriterion)(model, root)
 
 
 def liml_start(model: MomentModel, theta: FloatArray, root: FloatArray) -> FloatArray | None:
@@ -190,7 +190,7 @@ def solve_cue(
     two_step: FloatArray,
     root: FloatArray,
     others: list[FloatArray],
-    how: Search,
+    how: SearchOptions,
 ) -> tuple[FloatArray, Convergence]:
     """Minimise from two-step GMM, whose weights have the root `root`, and from `others`."""
     criterion = _criterion(model, two_step, root)

@@ -11,7 +11,7 @@ from momentfit.generics.models import eval_weights, linear_form
 from momentfit.generics.private import describe, reconfigure
 from momentfit.models.base import MomentModel
 from momentfit.models.linear import LinearModel
-from momentfit.numerics.factors import Factor
+from momentfit.numerics.factors import CovarianceRoot
 from momentfit.types import FloatArray
 
 TYPES = {
@@ -56,7 +56,7 @@ class GmmFit(Fit):
     first_step: FirstStep | None = attrs.field(default=None, repr=False)
 
     @functools.cached_property
-    def factor(self) -> Factor:
+    def factor(self) -> CovarianceRoot:
         """S at the estimate."""
         return factor_of(self.model, self.estimate)
 
@@ -78,7 +78,7 @@ class GmmFit(Fit):
 
 
 @describe.register(GmmFit)
-def _(thing: GmmFit) -> str:
+def _gmm_description(thing: GmmFit) -> str:
     model = thing.model
     if isinstance(model, LinearModel) and model.par_names == model.mom_names:
         estimated = thing.type != "eval" and linear_form.raw(model) is not None

@@ -9,7 +9,7 @@ from momentfit.covariance.weights import MomentWeights, optimal_weights, root_of
 from momentfit.errors import MomentfitError, SpecificationError
 from momentfit.estimators.fit import EVALUATED, Convergence, Solution
 from momentfit.estimators.optimizers import LocalSearch
-from momentfit.estimators.solving import Search, announce, needed_start, rejects
+from momentfit.estimators.solving import SearchOptions, announce, needed_start, rejects
 from momentfit.generics.doors import series
 from momentfit.generics.estimators import eval_gmm_obj, solve_gmm
 from momentfit.generics.models import eval_weights, linear_form
@@ -140,12 +140,14 @@ def as_weights(model: MomentModel, weights: Any) -> MomentWeights:
 
 
 @solve_gmm.register(MomentModel, object)
-def _(model: MomentModel, weights: Any, theta0: Theta | None = None, **options: Any) -> Solution:
+def _general_solution(
+    model: MomentModel, weights: Any, theta0: Theta | None = None, **options: Any
+) -> Solution:
     return solve_gmm(model, as_weights(model, weights), theta0, **options)
 
 
 @solve_gmm.register(MomentModel, MomentWeights)
-def _(
+def _general_solve_gmm(
     model: MomentModel,
     weights: MomentWeights,
     theta0: Theta | None = None,
@@ -155,7 +157,9 @@ def _(
     optimizer: Any = None,
 ) -> Solution:
     check_identified.raw(model)
-    theta, convergence = minimum(model, weights, theta0, Search(bounds, constraints, optimizer))
+    theta, convergence = minimum(
+        model, weights, theta0, SearchOptions(bounds, constraints, optimizer)
+    )
     announce(convergence)
     return Solution(series(theta, model.par_names), convergence)
 
@@ -164,7 +168,7 @@ _DEFAULT = solve_gmm.dispatch(MomentModel, MomentWeights)
 
 
 def step(
-    model: MomentModel, weights: MomentWeights, start: Theta | None, how: Search
+    model: MomentModel, weights: MomentWeights, start: Theta | None, how: SearchOptions
 ) -> tuple[FloatArray, Convergence]:
     """`solve_gmm` for an estimator that has checked the model, and will do its own warning."""
     method = solve_gmm.dispatch(type(model), type(weights))
@@ -178,7 +182,7 @@ def step(
 
 
 def minimum(
-    model: MomentModel, weights: MomentWeights, theta0: Theta | None, how: Search
+    model: MomentModel, weights: MomentWeights, theta0: Theta | None, how: SearchOptions
 ) -> tuple[FloatArray, Convergence]:
     """The default solver."""
     root, form = root_of(weights, model), linear_form.raw(model)

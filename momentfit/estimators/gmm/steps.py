@@ -15,7 +15,7 @@ from momentfit.estimators.gmm.cue import solve_cue
 from momentfit.estimators.gmm.fits import FirstStep, GmmFit
 from momentfit.estimators.gmm.solver import as_weights, step
 from momentfit.estimators.optimizers import LocalSearch, MultiStart, plan_of
-from momentfit.estimators.solving import Search, fit_and_report, start_for
+from momentfit.estimators.solving import SearchOptions, fit_and_report, start_for
 from momentfit.generics.estimators import (
     StoppingRule,
     eval_gmm,
@@ -36,7 +36,7 @@ from momentfit.generics.private import (
     unrestricted,
 )
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import given, whitened_jacobian
+from momentfit.models.defaults import require_theta, whitened_jacobian
 from momentfit.models.system import SystemModel
 from momentfit.numerics.derivatives import attempt
 from momentfit.options import choose, finite_vector, flag, plain, protected, real, spelling, whole
@@ -57,11 +57,11 @@ class _Steps:
     start: FloatArray | None
     itertol: StoppingRule
     itermaxit: int
-    how: Search
+    how: SearchOptions
 
 
 @gmm_fit.register(MomentModel)
-def _(
+def _general_gmm_fit(
     model: MomentModel,
     type: str = "twostep",
     *,
@@ -76,7 +76,7 @@ def _(
     optimizer: Any = None,
 ) -> GmmFit:
     model = on_chosen_branch(model, theta0, bounds)
-    how = Search(protected(bounds), constraints, optimizer)
+    how = SearchOptions(protected(bounds), constraints, optimizer)
     plan_of(optimizer)
     steps = _Steps(
         choose("type", type, _TYPES),
@@ -258,12 +258,12 @@ def _each_equation(model: MomentModel, steps: _Steps) -> tuple[FloatArray, Conve
 
 
 @tsls.register(MomentModel)
-def _(model: MomentModel) -> GmmFit:
+def _general_tsls(model: MomentModel) -> GmmFit:
     check_identified.raw(model)
 
     def estimate(model: MomentModel, first_try: bool) -> GmmFit:
         weights = instrument_weights(model)
-        theta, convergence = step(model, weights, None, Search())
+        theta, convergence = step(model, weights, None, SearchOptions())
         scaled = one_variance.raw(IID(), model)
         efficient = one_variance.raw(model.vcov, model)
         return GmmFit(
@@ -282,7 +282,7 @@ def _(model: MomentModel) -> GmmFit:
 
 
 @three_sls.register(MomentModel)
-def _(system: MomentModel) -> GmmFit:
+def _general_three_sls(system: MomentModel) -> GmmFit:
     instrument_weights(system)
     homoskedastic = isinstance(system.vcov, IID)
     fit = gmm_fit(system if homoskedastic else reconfigure.raw(system, vcov=IID()), init_w="tsls")
@@ -300,8 +300,8 @@ def _(system: MomentModel) -> GmmFit:
 
 
 @eval_gmm.register(MomentModel)
-def _(model: MomentModel, theta: FloatArray, weights: Any = None) -> GmmFit:
-    theta = finite_vector(given(theta, model), model.par_names)
+def _general_eval_gmm(model: MomentModel, theta: FloatArray, weights: Any = None) -> GmmFit:
+    theta = finite_vector(require_theta(theta, model), model.par_names)
     return GmmFit(
         model=model,
         theta=theta,

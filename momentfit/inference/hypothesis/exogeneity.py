@@ -28,17 +28,17 @@ from momentfit.types import IntArray
 
 
 @linear_equation.register(LinearModel, relies_on=DEFINITION)
-def _(model: LinearModel, purpose: str) -> LinearModel:
+def _linear_equation(model: LinearModel, purpose: str) -> LinearModel:
     return model
 
 
 @linear_equation.register(Fit)
-def _(model: Fit, purpose: str) -> LinearModel:
+def _fit_linear_equation(model: Fit, purpose: str) -> LinearModel:
     return linear_equation(model.model, purpose)
 
 
 @linear_equation.register(MomentModel)
-def _(model: MomentModel, purpose: str) -> LinearModel:
+def _general_linear_equation(model: MomentModel, purpose: str) -> LinearModel:
     raise SpecificationError(
         f"{purpose} needs one linear equation, unrestricted and unsmoothed, and this is "
         f"{describe.raw(model)}. `equation` takes one out of a system, and `model.parent` is a "
@@ -87,14 +87,16 @@ def split_instruments(model: LinearModel) -> tuple[IntArray, IntArray]:
 
 
 @first_stage.register((MomentModel, Fit))
-def _(model: MomentModel | Fit) -> dict[str, GmmFit]:
+def _fit_first_stage(model: MomentModel | Fit) -> dict[str, GmmFit]:
     linear = linear_equation(model, "first_stage")
     at, names = linear.instrument_positions, linear.mom_names
     return {response[1]: regress(linear, response, at, names) for response in _endogenous(linear)}
 
 
 @moment_strength.register((MomentModel, Fit))
-def _(model: MomentModel | Fit, vcov_type: str | MomentCovariance | None = None) -> pd.DataFrame:
+def _fit_moment_strength(
+    model: MomentModel | Fit, vcov_type: str | MomentCovariance | None = None
+) -> pd.DataFrame:
     linear = linear_equation(model, "moment_strength")
     check_identified.raw(linear)
     if vcov_type is not None:
@@ -111,7 +113,7 @@ def _(model: MomentModel | Fit, vcov_type: str | MomentCovariance | None = None)
 
 
 @dwh.register(Fit, object)
-def _(fit: Fit, other: None = None, **vcov_options: Any) -> TestResult:
+def _fit_dwh(fit: Fit, other: None = None, **vcov_options: Any) -> TestResult:
     if other is not None:
         raise SpecificationError(f"dwh compares a fit with a fit, not a {type(other).__name__}.")
     model = linear_equation(fit, "dwh with one fit")
@@ -139,7 +141,7 @@ def _(fit: Fit, other: None = None, **vcov_options: Any) -> TestResult:
 
 
 @dwh.register(Fit, Fit)
-def _(fit: Fit, other: Fit, **vcov_options: Any) -> TestResult:
+def _hausman_test(fit: Fit, other: Fit, **vcov_options: Any) -> TestResult:
     if set(fit.par_names) != set(other.par_names):
         raise SpecificationError(
             "The Hausman test compares two estimates of the same parameters, but one fit has "

@@ -47,7 +47,7 @@ _STATISTICS = {"LR": _lr, "LM": _lm, "J": _j}
 
 
 @spec_test.register(GelFit)
-def _(fit: GelFit, type: str | None = None) -> TestResult | TestSet:
+def _gel_spec_test(fit: GelFit, type: str | None = None) -> TestResult | TestSet:
     df = max(len(fit.distinct) - fit.model.k, 0)
     tests = {
         kind: TestResult.chi2(f"{kind} test", ALL_HOLD, _STATISTICS[kind](fit), df)
@@ -57,7 +57,7 @@ def _(fit: GelFit, type: str | None = None) -> TestResult | TestSet:
 
 
 @lr_statistic.register(GelFit, GelFit)
-def _(fit_u: GelFit, fit_r: GelFit) -> float:
+def _gel_lr(fit_u: GelFit, fit_r: GelFit) -> float:
     settings = [(f.rho, f.inner.alpha, f.inner.solver, f.used.tolist()) for f in (fit_u, fit_r)]
     if settings[0] != settings[1]:
         raise SpecificationError(
@@ -70,7 +70,7 @@ def _(fit_u: GelFit, fit_r: GelFit) -> float:
 
 
 @lm_statistic.register(GelFit)
-def _(fit_r: GelFit, directions: FloatArray) -> float:
+def _gel_lm(fit_r: GelFit, directions: FloatArray) -> float:
     # Guggenberger and Smith (2005): the Jacobian is weighted by the implied probabilities.
     if np.isnan(fit_r.nu).any():
         return np.inf

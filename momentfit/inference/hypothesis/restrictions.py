@@ -56,7 +56,7 @@ def _wald(fit: Fit, conditions: Sequence[Condition], options: dict[str, Any]) ->
 
 
 @hypothesis_test.register(Fit, object)
-def _(
+def _fit_hypothesis_test(
     fit: Fit, R: Any = None, rhs: Any = None, *, type: str | None = None, **options: Any
 ) -> TestResult:
     kind = None if type is None else spelling("type", type, ("Wald", "LR", "LM"))
@@ -74,7 +74,7 @@ def _(
 
 
 @hypothesis_test.register(Fit, Fit)
-def _(fit_u: Fit, fit_r: Fit, type: str = "LR", **options: Any) -> TestResult:
+def _test_of_two_fits(fit_u: Fit, fit_r: Fit, type: str = "LR", **options: Any) -> TestResult:
     kind = spelling("type", type, ("Wald", "LR", "LM"))
     outer, inner = unrestricted.raw(fit_u.model)[1], unrestricted.raw(fit_r.model)[1]
     theta = inner.expand(fit_r.estimate)
@@ -137,7 +137,7 @@ def _need_efficient(test: str, *fits: GmmFit) -> None:
 
 
 @lr_statistic.register(Fit, Fit)
-def _(fit_u: Fit, fit_r: Fit, **options: Any) -> float:
+def _fit_lr(fit_u: Fit, fit_r: Fit, **options: Any) -> float:
     raise SpecificationError(
         f"There is no LR test between {describe.raw(fit_u)} and {describe.raw(fit_r)}. "
         "Fit both models by efficient GMM or by one kind of GEL, or use the Wald test."
@@ -145,12 +145,12 @@ def _(fit_u: Fit, fit_r: Fit, **options: Any) -> float:
 
 
 @lm_statistic.register(Fit)
-def _(fit_r: Fit, directions: FloatArray) -> float:
+def _fit_lm(fit_r: Fit, directions: FloatArray) -> float:
     raise SpecificationError(f"There is no LM test after {describe.raw(fit_r)}. Use the Wald test.")
 
 
 @lr_statistic.register(GmmFit, GmmFit)
-def _(
+def _gmm_lr(
     fit_u: GmmFit, fit_r: GmmFit, *, same_vcov: bool = True, first_step_weight: bool = False
 ) -> float:
     _need_efficient("LR", fit_u, fit_r)
@@ -174,7 +174,7 @@ def explained(mean: FloatArray, jacobian: FloatArray) -> float:
 
 
 @lm_statistic.register(GmmFit)
-def _(fit_r: GmmFit, directions: FloatArray) -> float:
+def _gmm_lm(fit_r: GmmFit, directions: FloatArray) -> float:
     _need_efficient("LM", fit_r)
     parent, h = unrestricted.raw(fit_r.model)
     theta, root = h.expand(fit_r.estimate), root_of(fit_r.weights, parent)
@@ -191,7 +191,7 @@ class _Parameters(pd.Series):
 
 
 @delta_method.register(Fit)
-def _(fit: Fit, function: Any, **vcov_options: Any) -> DeltaResult:
+def _fit_delta_method(fit: Fit, function: Any, **vcov_options: Any) -> DeltaResult:
     estimates, covariance = whole_vector(fit, vcov_options)
     theta, names = np.asarray(estimates, np.float64), tuple(estimates.index)
     if callable(function):

@@ -8,7 +8,7 @@ from momentfit.covariance.weights import MomentWeights, RootWeights, root_of
 from momentfit.errors import ConvergenceWarning, IdentificationError, SpecificationError, warn
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.estimators.gmm.solver import objective, step, unexplained
-from momentfit.estimators.solving import Search
+from momentfit.estimators.solving import SearchOptions
 from momentfit.generics.inference import spec_test
 from momentfit.generics.models import eval_weights
 from momentfit.generics.private import check_identified
@@ -25,7 +25,7 @@ ALL_HOLD = "every moment has mean zero"
 
 
 @spec_test.register(GmmFit)
-def _(
+def _gmm_spec_test(
     fit: GmmFit, which: Which | None = None, *, weights: Any = None, df_adj: bool = False
 ) -> TestResult:
     model = fit.model
@@ -67,7 +67,7 @@ def c_test(fit: GmmFit, which: Which, weights: MomentWeights, scale: float = 1.0
             f"The C test of {names} needs the other moments to identify the model. {error}"
         ) from None
     options = fit.call.options if fit.call else {}
-    how = Search(options.get("bounds"), options.get("constraints"))
+    how = SearchOptions(options.get("bounds"), options.get("constraints"))
 
     def least(model: MomentModel, weights: MomentWeights) -> float:
         theta, convergence = step(model, weights, fit.estimate, how)

@@ -11,9 +11,9 @@ from scipy import special
 from momentfit.errors import ConvergenceWarning, SpecificationError, quietly, warn
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gel.fits import GelFit
-from momentfit.estimators.gel.solver import Setup, search_gel
+from momentfit.estimators.gel.solver import GelProblem, search_gel
 from momentfit.estimators.optimizers import LocalSearch
-from momentfit.estimators.solving import Search
+from momentfit.estimators.solving import SearchOptions
 from momentfit.generics.doors import frame
 from momentfit.generics.inference import conf_region, confint, spec_test
 from momentfit.generics.private import unrestricted
@@ -27,7 +27,7 @@ from momentfit.types import FloatArray, Which
 
 
 @attrs.frozen(eq=False)
-class Profile:
+class GelProfile:
     """T(c): a specification statistic with some parameters fixed at c, less its value at θ̂."""
 
     fit: GelFit
@@ -38,7 +38,7 @@ class Profile:
     base: float
 
     @classmethod
-    def of(cls, fit: GelFit, kind: str, names: list[str]) -> "Profile":
+    def of(cls, fit: GelFit, kind: str, names: list[str]) -> "GelProfile":
         if not fit.converged or fit.convergence.status == "evaluated":
             raise SpecificationError(
                 "An inverted test is measured from the minimum, and this fit is not at one: "
@@ -52,13 +52,13 @@ class Profile:
         """The fit with the parameters fixed; None if restrictions or bounds rule that out."""
         fit, names = self.fit, unrestricted.raw(self.fit.model)[1].names
         options = fit.call.options if fit.call else {}
-        how = Search(options.get("bounds"), options.get("constraints"), LocalSearch())
+        how = SearchOptions(options.get("bounds"), options.get("constraints"), LocalSearch())
         try:
             model = rest_model.raw(
                 fit.model, dict(zip([names[j] for j in self.at], values, strict=True))
             )
             with quietly():
-                setup = Setup(model, fit.used, fit.inner)
+                setup = GelProblem(model, fit.used, fit.inner)
                 found = search_gel(setup, start[model.restriction.free], nu, how)
         except SpecificationError:
             return None
@@ -129,7 +129,7 @@ def _critical(df: int, level: float, options: dict[str, Any]) -> float:
 
 
 @confint.register(GelFit)
-def _(
+def _gel_confint(
     fit: GelFit,
     parm: Which | None = None,
     *,
@@ -142,7 +142,7 @@ def _(
         return confint.dispatch(Fit)(fit, parm, level=level, **options)
     critical = _critical(1, level, options)
     estimates, matrix = chosen(fit, parm, {"full": options.get("full"), "rob_to_miss": False})
-    profile = Profile.of(fit, kind.removeprefix("inv"), list(estimates.index))
+    profile = GelProfile.of(fit, kind.removeprefix("inv"), list(estimates.index))
     ends = np.repeat(estimates.to_numpy()[:, None], 2, axis=1)
     for row, at, variance in zip(ends, profile.at, matrix.diagonal(), strict=True):
         if variance != 0:  # A parameter that a restriction fixes stays a point.
@@ -153,7 +153,7 @@ def _(
 
 
 @conf_region.register(GelFit)
-def _(
+def _gel_conf_region(
     fit: GelFit,
     parm: Which,
     *,
@@ -168,7 +168,7 @@ def _(
     critical = _critical(2, level, options)
     usual = {"full": options.get("full"), "rob_to_miss": False}
     estimates, _, offsets = ellipse(fit, parm, level, npoints, usual)
-    profile = Profile.of(fit, kind.removeprefix("inv"), list(estimates.index))
+    profile = GelProfile.of(fit, kind.removeprefix("inv"), list(estimates.index))
     reaches = [profile.reach(offset, critical) for offset in offsets[:-1]]
     moves = offsets * np.array([*reaches, reaches[0]])[:, None]
     points = pd.DataFrame(estimates.to_numpy() + moves, columns=estimates.index)

@@ -32,17 +32,17 @@ class Means(MomentModel):
 
 
 @eval_moment.register(Means)
-def _(model: Means, theta: FloatArray) -> FloatArray:
+def _means_moments(model: Means, theta: FloatArray) -> FloatArray:
     return model.values - theta
 
 
 @linear_form.register(Means)
-def _(model: Means) -> LinearForm:
+def _means_form(model: Means) -> LinearForm:
     return LinearForm.of(model.row_weights.mean(model.values), -np.eye(model.k))
 
 
 @eval_d_moment.register(Means)
-def _(
+def _means_jacobian(
     model: Means,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
@@ -95,7 +95,7 @@ def _names(table: Table, parm: Which | None) -> tuple[str, ...]:
 
 
 @confint.register(object)
-def _(
+def _general_confint(
     samples: Any,
     parm: Which | None = None,
     *,
@@ -109,7 +109,7 @@ def _(
 
 
 @conf_region.register(object)
-def _(
+def _general_conf_region(
     samples: Any,
     parm: Which,
     *,

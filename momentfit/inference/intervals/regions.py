@@ -87,7 +87,7 @@ def _only_wald(fit: Fit, type: str, options: dict[str, Any]) -> None:
 
 
 @confint.register(Fit)
-def _(
+def _fit_confint(
     fit: Fit, parm: Which | None = None, *, level: float = 0.95, type: str = "Wald", **options: Any
 ) -> pd.DataFrame:
     _only_wald(fit, type, options)
@@ -122,7 +122,7 @@ def _outside(centre: FloatArray, whiten: FloatArray, point: FloatArray) -> float
 
 
 @conf_region.register(Fit)
-def _(
+def _fit_conf_region(
     fit: Fit,
     parm: Which,
     *,

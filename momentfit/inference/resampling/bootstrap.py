@@ -33,7 +33,7 @@ from momentfit.inference.resampling.parallel import (
     tally,
 )
 from momentfit.inference.resampling.result import BootstrapResult, Figures
-from momentfit.inference.resampling.schemes import Blocks, Plan, plan_for
+from momentfit.inference.resampling.schemes import CircularBlocks, Resampler, resampler_for
 from momentfit.inference.results import TestSet
 from momentfit.inference.vcov.sandwich import expanded
 from momentfit.keywords import Keywords
@@ -50,7 +50,7 @@ class Refitter:
     """The work of one draw."""
 
     fit: Fit
-    plan: Plan
+    plan: Resampler
     tested: bool
     """Whether the specification statistic is wanted."""
     start: Mapping[str, Any] = attrs.field(factory=dict)
@@ -186,7 +186,7 @@ def _heeds_recentring(refitter: Refitter, statistic: float) -> bool:
 
 
 @bootstrap.register(Fit)
-def _(
+def _fit_bootstrap(
     fit: Fit,
     reps: int = 999,
     *,
@@ -198,7 +198,7 @@ def _(
     reps, seed, n_jobs = whole("reps", reps, 2, MAX_REPS), read_seed(seed), read_jobs(n_jobs)
     _check(fit)
     with quietly(), np.errstate(all="ignore"):
-        plan = plan_for(fit, scheme, block_length)
+        plan = resampler_for(fit, scheme, block_length)
         tested, obstacle = _has_test(fit) if plan.imposes_moments else (False, None)
         refitter = Refitter(fit, plan, tested)
         try:
@@ -230,7 +230,7 @@ def _(
     columns = zip(*(attrs.astuple(o.value) for o in kept.values()), strict=True)
     return BootstrapResult(
         scheme=plan.scheme,
-        block_length=plan.units.length if isinstance(plan.units, Blocks) else None,
+        block_length=plan.units.length if isinstance(plan.units, CircularBlocks) else None,
         seed=seed,
         reps=reps,
         failures=failures,

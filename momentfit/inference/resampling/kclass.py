@@ -14,7 +14,7 @@ from momentfit.numerics import linalg
 
 
 @recentre.register(KClassFit)
-def _(fit: KClassFit, model: MomentModel) -> Any:
+def _kclass_recentring(fit: KClassFit, model: MomentModel) -> Any:
     parent = unrestricted.raw(model)[0]
     # A fixed κ other than one, as in least squares, converges to a θ of its own.
     if (fit.type == "given" and fit.kappa != 1) or not isinstance(parent, LinearModel):

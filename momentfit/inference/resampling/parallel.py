@@ -32,7 +32,7 @@ class Failure(MomentfitError):
 
 
 @attrs.frozen(eq=False)
-class Outcome:
+class Replication:
     """One repetition's value or the reason why it has none, and the warnings that it raised."""
 
     value: Any
@@ -50,7 +50,7 @@ class Job:
     def rng(self, index: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(index,)))
 
-    def run(self, index: int) -> Outcome:
+    def run(self, index: int) -> Replication:
         value, failure, token = None, None, _nested.set(True)
         try:
             with quietly() as notes:
@@ -61,7 +61,7 @@ class Job:
             failure = f"{type(error).__name__}: {error}"
         finally:
             _nested.reset(token)
-        return Outcome(value, failure, tuple(notes))
+        return Replication(value, failure, tuple(notes))
 
 
 def read_seed(seed: Seed) -> int:
@@ -83,11 +83,11 @@ def read_jobs(n_jobs: int | None) -> int | None:
     return n_jobs
 
 
-def repeat(job: Job, reps: int, n_jobs: int | None, label: str) -> list[Outcome]:
+def repeat(job: Job, reps: int, n_jobs: int | None, label: str) -> list[Replication]:
     """Run every repetition, and return the outcomes in order."""
     # Without joblib loaded, no `parallel_config` can be in force.
     alone = _nested.get() or n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules)
-    outcomes: list[Outcome] = []
+    outcomes: list[Replication] = []
     source = contextlib.nullcontext(map(job.run, range(reps)))
     with _progress(reps, label) as advance, source if alone else _workers(job, reps, n_jobs) as run:
         for outcome in run:
@@ -97,7 +97,7 @@ def repeat(job: Job, reps: int, n_jobs: int | None, label: str) -> list[Outcome]
 
 
 @contextlib.contextmanager
-def _workers(job: Job, reps: int, n_jobs: int | None) -> Iterator[Iterable[Outcome]]:
+def _workers(job: Job, reps: int, n_jobs: int | None) -> Iterator[Iterable[Replication]]:
     import joblib
 
     backend = joblib.parallel.get_active_backend()[0]
@@ -118,11 +118,11 @@ def _workers(job: Job, reps: int, n_jobs: int | None) -> Iterator[Iterable[Outco
                 outcomes.throw(Failure())
 
 
-def _run(key: str, parcel: Parcel | None, index: int) -> Outcome:
+def _run(key: str, parcel: Parcel | None, index: int) -> Replication:
     job = _started_here.get(key)
     if job is None:
         if parcel is None:
-            return Outcome(None, "stopped", ())  # A thread that outlived an interrupted call.
+            return Replication(None, "stopped", ())  # A thread that outlived an interrupted call.
         job = _inbox.open(key, parcel)
     return job.run(index)
 

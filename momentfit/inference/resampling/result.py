@@ -125,7 +125,7 @@ def _draws_needed(level: float, symmetric: bool) -> int:
 
 
 @confint.register(BootstrapResult)
-def _(
+def _bootstrap_result_confint(
     fit: BootstrapResult,
     parm: Which | None = None,
     *,

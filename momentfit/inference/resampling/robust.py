@@ -19,14 +19,14 @@ from momentfit.types import FloatArray
 
 
 @miss_robust_vcov.register(Fit, MomentCovariance)
-def _(fit: Fit, spec: MomentCovariance) -> FloatArray:
+def _fit_miss_robust_vcov(fit: Fit, spec: MomentCovariance) -> FloatArray:
     # Without overidentification the moments cannot be false, and `vcov` need not know the option.
     options = {} if fit.model.q == fit.model.k else {"rob_to_miss": True}
     return np.asarray(vcov(fit, **options), dtype=np.float64)
 
 
 @miss_robust_vcov.register(GmmFit, Cluster)
-def _(fit: GmmFit, spec: Cluster) -> FloatArray:
+def _gmm_cluster_miss_robust_vcov(fit: GmmFit, spec: Cluster) -> FloatArray:
     model = fit.model
     if model.q == model.k:
         return vcov(fit).to_numpy()

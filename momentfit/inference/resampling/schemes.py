@@ -33,27 +33,27 @@ SCHEMES |= {"cluster": "clusters", "block": "blocks"}
 
 
 @natural_scheme.register(MomentCovariance, MomentModel)
-def _(spec: MomentCovariance, model: MomentModel) -> None:
+def _general_natural_scheme(spec: MomentCovariance, model: MomentModel) -> None:
     return None
 
 
 @natural_scheme.register((IID, MDS), MomentModel)
-def _(spec: MomentCovariance, model: MomentModel) -> str:
+def _iid_mds_natural_scheme(spec: MomentCovariance, model: MomentModel) -> str:
     return "pairs" if model.smoothing is None else "blocks"
 
 
 @natural_scheme.register((IID, MDS), ClusterSums)
-def _(spec: MomentCovariance, model: ClusterSums) -> str:
+def _iid_mds_cluster_sums_natural_scheme(spec: MomentCovariance, model: ClusterSums) -> str:
     return "clusters"
 
 
 @natural_scheme.register(HAC, MomentModel)
-def _(spec: HAC, model: MomentModel) -> str:
+def _hac_natural_scheme(spec: HAC, model: MomentModel) -> str:
     return "blocks"
 
 
 @natural_scheme.register(Cluster, MomentModel)
-def _(spec: Cluster, model: MomentModel) -> str:
+def _cluster_natural_scheme(spec: Cluster, model: MomentModel) -> str:
     if len(spec.cluster) > 1:
         raise SpecificationError(
             f"Rows that are {describe.raw(spec)} do not fall into independent groups that could "
@@ -112,7 +112,7 @@ class Clusters:
 
 
 @attrs.frozen(eq=False)
-class Blocks:
+class CircularBlocks:
     """Runs of rows that wrap round the end (Politis and Romano 1992).
 
     Every row is then equally likely in every place, so the bootstrap expectation of the mean
@@ -138,19 +138,19 @@ def _taken(model: MomentModel, rows: IntArray, **settings: Any) -> MomentModel:
 
 
 @recentre.register(Fit)
-def _(fit: Fit, model: MomentModel) -> Any:
+def _fit_recentring(fit: Fit, model: MomentModel) -> Any:
     if model is fit.model and model.q == model.k:
         return model, None
     return model, functools.partial(shift_moments.raw, by=mean_of(model, fit.estimate))
 
 
 @attrs.frozen(kw_only=True, eq=False)
-class Plan:
+class Resampler:
     """A scheme, made ready for one fit."""
 
     scheme: str
     words: str
-    units: Rows | Clusters | Blocks
+    units: Rows | Clusters | CircularBlocks
     sample: MomentModel
     """The fit's model, before any smoothing."""
     population: MomentModel
@@ -177,7 +177,7 @@ class Plan:
         return model if self.window is None else smooth(model, self.window)
 
 
-def plan_for(fit: Fit, scheme: str | None, block_length: int | None) -> Plan:
+def resampler_for(fit: Fit, scheme: str | None, block_length: int | None) -> Resampler:
     """Read the arguments, and refuse a scheme that would break the rows' dependence."""
     natural = natural_scheme.raw(fit.model.vcov, unrestricted.raw(fit.model)[0])
     if scheme is None and block_length is not None and natural != "clusters":
@@ -196,16 +196,16 @@ def plan_for(fit: Fit, scheme: str | None, block_length: int | None) -> Plan:
                 "meet. Leave scheme out."
             )
         probabilities, centred = _implied_probabilities(fit), (model, None)
-    units: Rows | Clusters | Blocks = Rows(probabilities)
+    units: Rows | Clusters | CircularBlocks = Rows(probabilities)
     words = kind
     if kind == "blocks":
-        units = Blocks(_block_length(model, fit.estimate, window, block_length))
+        units = CircularBlocks(_block_length(model, fit.estimate, window, block_length))
         words = f"circular blocks of {units.length}"
     elif isinstance(model.vcov, Cluster):
         units = Clusters.of(model.vcov, model, probabilities)
     manner = {"implied": "by implied probabilities", "robust": "robust to misspecification"}
     population, adjust = centred or (model, None)
-    return Plan(
+    return Resampler(
         scheme=scheme,
         words=f"{words}, {manner.get(scheme, 'recentred' if centred else 'not recentred')}",
         units=units,

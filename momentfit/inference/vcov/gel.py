@@ -115,7 +115,7 @@ def _robust(fit: GelFit) -> FloatArray:
 
 
 @vcov.register(GelFit)
-def _(
+def _gel_vcov(
     fit: GelFit,
     theta: None = None,
     *,
@@ -149,13 +149,13 @@ def _(
 
 
 @bread.register(GelFit)
-def _(fit: GelFit) -> pd.DataFrame:
+def _gel_bread(fit: GelFit) -> pd.DataFrame:
     solver = solver_of(_pieces(fit, False)[2])
     return frame(solver @ solver.T, fit.par_names)
 
 
 @estfun.register(GelFit)
-def _(fit: GelFit) -> Any:
+def _gel_estfun(fit: GelFit) -> Any:
     _, root, jacobian = _pieces(fit, False)
     rows, counts = (
         moments(fit.active, fit.estimate) @ (root.T @ jacobian),
@@ -165,13 +165,13 @@ def _(fit: GelFit) -> Any:
 
 
 @fit_eta.register(GelFit)
-def _(fit: GelFit) -> "pd.Series[float]":
+def _gel_eta(fit: GelFit) -> "pd.Series[float]":
     names = (*fit.par_names, *(f"lambda.{name}" for name in fit.active.mom_names))
     return series(np.r_[fit.estimate, fit.nu / fit.inner.k], names)
 
 
 @mom_fct.register(object, GelFit)
-def _(eta: Any, fit: GelFit) -> FloatArray:
+def _gel_conditions(eta: Any, fit: GelFit) -> FloatArray:
     if not fit.inner.is_saddle_point:
         raise SpecificationError(
             "With alpha or lam_slv the estimate does not solve GEL's first-order conditions, "

@@ -41,7 +41,7 @@ def _sandwich(fit: GmmFit, model: MomentModel) -> FloatArray:
 
 
 @vcov.register(GmmFit)
-def _(
+def _gmm_vcov(
     fit: GmmFit,
     theta: None = None,
     *,
@@ -111,7 +111,7 @@ def windmeijer_vcov(fit: GmmFit) -> FloatArray:
 
 
 @bread.register(GmmFit)
-def _(fit: GmmFit) -> pd.DataFrame:
+def _gmm_bread(fit: GmmFit) -> pd.DataFrame:
     return frame(_bread(fit, fit.weights), fit.par_names)
 
 
@@ -122,7 +122,7 @@ def _weighted_jacobian(fit: GmmFit) -> FloatArray:
 
 
 @meat_gmm.register(GmmFit)
-def _(fit: GmmFit, robust: bool = False) -> pd.DataFrame:
+def _gmm_meat_gmm(fit: GmmFit, robust: bool = False) -> pd.DataFrame:
     if flag("robust", robust):
         return frame(fit.factor.around(_weighted_jacobian(fit).T), fit.par_names)
     half = whitened_jacobian(fit.model, fit.estimate, root_of(fit.optimal_weights(), fit.model))
@@ -130,7 +130,7 @@ def _(fit: GmmFit, robust: bool = False) -> pd.DataFrame:
 
 
 @estfun.register(GmmFit)
-def _(fit: GmmFit) -> Any:
+def _gmm_estfun(fit: GmmFit) -> Any:
     rows, weights = (
         moments(fit.model, fit.estimate) @ _weighted_jacobian(fit),
         fit.model.row_weights,

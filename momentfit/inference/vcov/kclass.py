@@ -10,7 +10,7 @@ from momentfit.covariance.independent import covariance_of
 from momentfit.covariance.specs import MomentCovariance, covariance_spec
 from momentfit.covariance.weights import factor_of
 from momentfit.errors import SpecificationError
-from momentfit.estimators.kclass import Equation, KClassFit
+from momentfit.estimators.kclass import KClassFit, RotatedEquation
 from momentfit.generics.doors import by_row, frame
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.inference import bread, estfun, spec_test, vcov
@@ -34,7 +34,9 @@ from momentfit.options import flag
 from momentfit.types import FloatArray, Which
 
 
-def _scores(fit: KClassFit, equation: Equation, basis: FloatArray) -> tuple[LinearModel, Any]:
+def _scores(
+    fit: KClassFit, equation: RotatedEquation, basis: FloatArray
+) -> tuple[LinearModel, Any]:
     """The model whose moments are x̃e times `basis`, and the estimate in its parameters."""
     parent, columns = equation.parent, equation.regressors @ basis
     root, z = parent.store.root(parent.row_weights), parent.instrument_positions
@@ -45,7 +47,7 @@ def _scores(fit: KClassFit, equation: Equation, basis: FloatArray) -> tuple[Line
 
 
 def _covariance(fit: KClassFit, model: MomentModel, sandwich: bool) -> FloatArray:
-    equation = Equation.of(model, "vcov")
+    equation = RotatedEquation.of(model, "vcov")
     basis, diagonal = equation.diagonalised(fit.kappa)
     outer = basis / diagonal
     if one_variance.raw(model.vcov, model):
@@ -64,7 +66,7 @@ def _covariance(fit: KClassFit, model: MomentModel, sandwich: bool) -> FloatArra
 
 
 @vcov.register(KClassFit)
-def _(
+def _kclass_vcov(
     fit: KClassFit,
     theta: None = None,
     *,
@@ -93,22 +95,24 @@ def _(
 
 
 @bread.register(KClassFit)
-def _(fit: KClassFit) -> pd.DataFrame:
-    basis, diagonal = Equation.of(fit.model, "bread").diagonalised(fit.kappa)
+def _kclass_bread(fit: KClassFit) -> pd.DataFrame:
+    basis, diagonal = RotatedEquation.of(fit.model, "bread").diagonalised(fit.kappa)
     return frame(basis / diagonal @ basis.T, fit.par_names)
 
 
 @estfun.register(KClassFit)
-def _(fit: KClassFit) -> Any:
+def _kclass_estfun(fit: KClassFit) -> Any:
     model, weights = fit.model, fit.model.row_weights.values
     rows: FloatArray = np.empty((model.n, 0))
     if model.k:
-        rows = moments(*_scores(fit, Equation.of(model, "estfun"), np.eye(model.k)))
+        rows = moments(*_scores(fit, RotatedEquation.of(model, "estfun"), np.eye(model.k)))
     return by_row(model, rows if weights is None else rows * weights[:, None], fit.par_names)
 
 
 @spec_test.register(KClassFit)
-def _(fit: KClassFit, which: Which | None = None, *, df_adj: bool = False) -> TestResult:
+def _kclass_spec_test(
+    fit: KClassFit, which: Which | None = None, *, df_adj: bool = False
+) -> TestResult:
     test = _overidentification(fit.model, which, df_adj)
     # Least squares uses no instrument, and the test must not pass for a test of it.
     return test if fit.kappa else attrs.evolve(test, name=f"{test.name} of the IV model")
@@ -119,6 +123,6 @@ def _overidentification(model: MomentModel, which: Which | None, df_adj: bool) -
         return spec_test(gmm_fit(model, init_w="tsls"), which, df_adj=df_adj)
     check_identified.raw(model)
     size = model.row_weights.size / (df_factor(model) if flag("df_adj", df_adj) else 1)
-    statistic = size * np.log1p(Equation.of(model, "spec_test").liml_root())
+    statistic = size * np.log1p(RotatedEquation.of(model, "spec_test").liml_root())
     name = "Anderson-Rubin overidentification test"
     return TestResult.chi2(name, ALL_HOLD, statistic, model.q - model.k)

@@ -192,10 +192,10 @@ def _conditions(fit: GmmFit) -> _Conditions:
 
 
 @fit_eta.register(GmmFit)
-def _(fit: GmmFit) -> "pd.Series[float]":
+def _gmm_eta(fit: GmmFit) -> "pd.Series[float]":
     return _conditions(fit).eta()
 
 
 @mom_fct.register(object, GmmFit)
-def _(eta: Any, fit: GmmFit) -> FloatArray:
+def _gmm_conditions(eta: Any, fit: GmmFit) -> FloatArray:
     return _conditions(fit).evaluate(eta)

@@ -14,7 +14,7 @@ from momentfit.generics.private import describe, unrestricted
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import whitened_jacobian
 from momentfit.numerics import factors, linalg
-from momentfit.numerics.factors import Factor
+from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import flag
 from momentfit.types import FloatArray
 
@@ -40,7 +40,7 @@ def influence(model: MomentModel, theta: FloatArray, root: FloatArray | None) ->
     return solver_of(whitened_jacobian(model, theta, root)) @ root
 
 
-def sandwich_of(model: MomentModel, factor: Factor, outer: FloatArray) -> FloatArray:
+def sandwich_of(model: MomentModel, factor: CovarianceRoot, outer: FloatArray) -> FloatArray:
     """outer S outer′/n. An S that is not positive definite is repaired only where it shows."""
     matrix = factor.around(outer)
     if (

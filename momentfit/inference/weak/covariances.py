@@ -20,17 +20,17 @@ from momentfit.types import FloatArray
 
 
 @is_bilinear.register(MomentCovariance, MomentModel)
-def _(spec: MomentCovariance, model: MomentModel) -> bool:
+def _general_is_bilinear(spec: MomentCovariance, model: MomentModel) -> bool:
     return False
 
 
 @is_bilinear.register((IID, MDS, Cluster), MomentModel, relies_on=COVARIANCE)
-def _(spec: MomentCovariance, model: MomentModel) -> bool:
+def _iid_mds_is_bilinear(spec: MomentCovariance, model: MomentModel) -> bool:
     return True
 
 
 @is_bilinear.register(HAC, MomentModel, relies_on=COVARIANCE)
-def _(spec: HAC, model: MomentModel) -> bool:
+def _hac_is_bilinear(spec: HAC, model: MomentModel) -> bool:
     return isinstance(spec.bw, float) and not spec.prewhite
 
 

@@ -15,7 +15,7 @@ _UNDEFINED = 1e3
 """The excess of a point at which the test cannot be evaluated."""
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
     """A test at one value."""
 
     pvalue: float
@@ -48,16 +48,16 @@ def grid(rulers: Sequence[Ruler], angles: int, ratio: float, reach: float) -> Fl
 
 
 def accepted(
-    test: Callable[[float], Verdict], points: FloatArray, precision: float
+    test: Callable[[float], Decision], points: FloatArray, precision: float
 ) -> tuple[list[tuple[float, float]], list[float]]:
     """The intervals that `test` accepts, and those of their ends beyond which it is undefined.
 
     Between the `points`, it looks at every zero of the score, and into every dip and bump of the
     excess. The outermost points stand for infinity. Ends are found to within `precision`.
     """
-    seen: dict[float, Verdict] = {}
+    seen: dict[float, Decision] = {}
 
-    def verdict(beta: float) -> Verdict:
+    def verdict(beta: float) -> Decision:
         if beta not in seen:
             seen[beta] = test(beta)
         return seen[beta]
@@ -98,7 +98,7 @@ def accepted(
     return list(zip(ends[::2], ends[1::2], strict=True)), walls
 
 
-def _within_reach(points: list[float], verdict: Callable[[float], Verdict]) -> list[float]:
+def _within_reach(points: list[float], verdict: Callable[[float], Decision]) -> list[float]:
     """Drop the last points if they are blurred: the statistic has reached its limit by then."""
     count = len(points)
     for j in range(len(points) - 1, 0, -1):

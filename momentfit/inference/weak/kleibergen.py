@@ -67,7 +67,7 @@ def _from_slope(
 
 
 @purged_jacobian.register(IID, MomentModel)
-def _(spec: IID, model: MomentModel, theta: FloatArray) -> Any:
+def _iid_purged_jacobian(spec: IID, model: MomentModel, theta: FloatArray) -> Any:
     factor = iid_factor.raw(model, theta)
     if factor is None:
         return _from_slope(spec, model, theta)
@@ -115,7 +115,7 @@ def _distinct(columns: FloatArray) -> IntArray:
 
 
 @purged_jacobian.register(MomentCovariance, MomentModel)
-def _(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
+def _general_purged_jacobian(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
     require_rows_suffice(model, theta)
     q, scale = model.q, model.row_weights.scale
     columns = np.empty((model.n, (1 + model.k) * q), order="F")
@@ -217,7 +217,7 @@ def _restrictions(model: MomentModel) -> tuple[MomentModel, Any]:
 
 
 @k_test.register(MomentModel)
-def _(fit: MomentModel, theta0: Any = None) -> TestSet:
+def _general_k_test(fit: MomentModel, theta0: Any = None) -> TestSet:
     model = centred(fit)
     if theta0 is None:
         _restrictions(model)
@@ -231,7 +231,7 @@ def _(fit: MomentModel, theta0: Any = None) -> TestSet:
 
 
 @k_test.register(Fit)
-def _(fit: Fit, theta0: Any = None) -> TestSet:
+def _fit_k_test(fit: Fit, theta0: Any = None) -> TestSet:
     if theta0 is not None:
         return k_test(fit.model, theta0)
     parent, restriction = _restrictions(fit.model)

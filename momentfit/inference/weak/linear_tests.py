@@ -98,7 +98,7 @@ class AndersonRubin:
 
 
 @ar_test.register(MomentModel)
-def _(model: MomentModel, beta0: Any) -> FTest:
+def _general_ar_test(model: MomentModel, beta0: Any) -> FTest:
     form = ReducedForm.of(model, "ar_test")
     fixed = _beta0(form, beta0)
     test = AndersonRubin.of(form, len(fixed))
@@ -178,7 +178,7 @@ class LikelihoodRatio:
 
 
 @clr_test.register(MomentModel)
-def _(model: MomentModel, beta0: Any) -> TestResult:
+def _general_clr_test(model: MomentModel, beta0: Any) -> TestResult:
     form = ReducedForm.of(model, "clr_test")
     test, fixed = LikelihoodRatio.of(form), _beta0(form, beta0)
     statistic, pvalue, _ = test.evaluate(fixed[0])

@@ -7,7 +7,7 @@ from momentfit.covariance.weights import RootWeights, optimal_weights
 from momentfit.estimators.gmm.cue import CueCriterion
 from momentfit.estimators.gmm.solver import step
 from momentfit.estimators.optimizers import LocalSearch
-from momentfit.estimators.solving import Search
+from momentfit.estimators.solving import SearchOptions
 from momentfit.generics.estimators import first_step_weights, gmm_fit
 from momentfit.generics.models import freeze_vcov, linear_form
 from momentfit.generics.private import reconfigure, unrestricted
@@ -21,7 +21,7 @@ from momentfit.types import FloatArray
 
 
 @attrs.frozen(eq=False)
-class Profile:
+class CueProfile:
     """Follows the valley of the two-step estimate as parameter j moves.
 
     `gmm_fit` answers every rejected or failed fit with many other starts, and most values on the
@@ -37,7 +37,7 @@ class Profile:
     """Of the estimate with its entry j; NaN if there is none."""
 
     @classmethod
-    def of(cls, model: MomentModel, j: int) -> "Profile":
+    def of(cls, model: MomentModel, j: int) -> "CueProfile":
         estimate = gmm_fit(model).estimate
         root = optimal_weights(model, estimate).root
         half = solver_of(whitened_jacobian(model, estimate, root))
@@ -57,7 +57,7 @@ class Profile:
         guesses = [self.estimate + (beta - self.estimate[j]) * tangent, self.estimate]
         guesses += [] if model.theta0 is None else [model.theta0.to_numpy()]
         starts = [outer.expand(guess)[inner.free] for guess in guesses if np.isfinite(guess).all()]
-        local = Search(optimizer=LocalSearch())
+        local = SearchOptions(optimizer=LocalSearch())
         if freeze_vcov.raw(model.vcov, model, self.estimate) is not model.vcov:
             # As in `gmm_fit`, whatever the covariance chooses is fixed at the first step.
             start = None if linear_form.raw(fixed) else starts[0]

@@ -22,7 +22,7 @@ from momentfit.estimators.kclass import on_its_model
 from momentfit.generics.private import check_identified
 from momentfit.generics.weak import conf_set
 from momentfit.inference.weak.condensed import condensed
-from momentfit.inference.weak.inversion import Ruler, Verdict, accepted, grid
+from momentfit.inference.weak.inversion import Decision, Ruler, accepted, grid
 from momentfit.inference.weak.kleibergen import centred, profiled, score_parts, split_statistic
 from momentfit.inference.weak.linear_tests import (
     AndersonRubin,
@@ -32,7 +32,7 @@ from momentfit.inference.weak.linear_tests import (
 )
 from momentfit.inference.weak.ratio import Ratio, along_columns, complement
 from momentfit.inference.weak.reduced_form import ReducedForm
-from momentfit.inference.weak.refitting import Profile
+from momentfit.inference.weak.refitting import CueProfile
 from momentfit.inference.weak.results import ConfidenceSet
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
@@ -40,19 +40,19 @@ from momentfit.numerics import linalg
 from momentfit.options import listing, position, real, spelling
 from momentfit.types import FloatArray
 
-_NOWHERE = Verdict(math.nan, math.nan)
-_Judge = Callable[[FloatArray], Verdict]
+_NOWHERE = Decision(math.nan, math.nan)
+_Judge = Callable[[FloatArray], Decision]
 _Parts = Callable[[MomentModel, FloatArray], tuple[FloatArray, FloatArray]]
 
 
 @attrs.frozen(eq=False)
-class _Plan:
+class _TestCurve:
     """A test of one value, where to try it first, and how exactly to place the ends."""
 
-    test: Callable[[float], Verdict]
+    test: Callable[[float], Decision]
     points: FloatArray
     precision: float
-    check: Callable[[float], Verdict] | None = None
+    check: Callable[[float], Decision] | None = None
     """The same test with a wider search for the other parameters, for the ends alone."""
 
 
@@ -60,9 +60,9 @@ def _excess(statistic: float, critical: float) -> float:
     return math.log1p(statistic) - math.log1p(critical)
 
 
-def _chi2(statistic: float, df: int, alpha: float, score: float = math.nan) -> Verdict:
+def _chi2(statistic: float, df: int, alpha: float, score: float = math.nan) -> Decision:
     excess = _excess(statistic, float(special.chdtri(df, alpha)))
-    return Verdict(float(special.chdtrc(df, statistic)), excess, score)
+    return Decision(float(special.chdtrc(df, statistic)), excess, score)
 
 
 def _rulers(ratio: Ratio, j: int, n: int) -> list[Ruler]:
@@ -78,19 +78,19 @@ def _rulers(ratio: Ratio, j: int, n: int) -> list[Ruler]:
 
 
 def _linear_plan(
-    test: Callable[[float], Verdict], ratio: Ratio, j: int, n: int, more: FloatArray | None = None
-) -> _Plan:
+    test: Callable[[float], Decision], ratio: Ratio, j: int, n: int, more: FloatArray | None = None
+) -> _TestCurve:
     rulers = _rulers(ratio, j, n)
     with quietly(), np.errstate(all="ignore"):
         best = ratio.least()[1]
         least = -best[j] / best[-1]
     points = np.r_[grid(rulers, 24, 4, 1e14), least, () if more is None else more]
-    return _Plan(test, points, 1e-13 * rulers[0].scale)
+    return _TestCurve(test, points, 1e-13 * rulers[0].scale)
 
 
-def _ar(test: AndersonRubin, j: int, critical: float, beta: float) -> Verdict:
+def _ar(test: AndersonRubin, j: int, critical: float, beta: float) -> Decision:
     statistic = test.statistic({j: beta})
-    return Verdict(test.pvalue(statistic), _excess(statistic, critical))
+    return Decision(test.pvalue(statistic), _excess(statistic, critical))
 
 
 def _between_roots(ratio: Ratio, critical: float, ruler: Ruler) -> FloatArray:
@@ -111,7 +111,7 @@ def _between_roots(ratio: Ratio, critical: float, ruler: Ruler) -> FloatArray:
     return np.asarray(ruler.centre + ruler.scale * (ends[1:] + ends[:-1]) / 2, dtype=np.float64)
 
 
-def _ar_plan(model: MomentModel, parm: int, alpha: float) -> _Plan:
+def _ar_plan(model: MomentModel, parm: int, alpha: float) -> _TestCurve:
     form = ReducedForm.of(model, "The AR set")
     j, test = endogenous_position(form, model.par_names[parm]), AndersonRubin.of(form, 1)
     ratio, n = test.ratio, model.row_weights.size
@@ -126,12 +126,12 @@ def _ar_plan(model: MomentModel, parm: int, alpha: float) -> _Plan:
     return _linear_plan(functools.partial(_ar, test, j, critical), ratio, j, n, more)
 
 
-def _clr(test: LikelihoodRatio, alpha: float, beta: float) -> Verdict:
+def _clr(test: LikelihoodRatio, alpha: float, beta: float) -> Decision:
     _, pvalue, score = test.evaluate(beta)
-    return Verdict(pvalue, _excess(-math.log(max(pvalue, 1e-300)), -math.log(alpha)), score)
+    return Decision(pvalue, _excess(-math.log(max(pvalue, 1e-300)), -math.log(alpha)), score)
 
 
-def _clr_plan(model: MomentModel, parm: int, alpha: float) -> _Plan:
+def _clr_plan(model: MomentModel, parm: int, alpha: float) -> _TestCurve:
     form = ReducedForm.of(model, "The CLR set")
     endogenous_position(form, model.par_names[parm])
     test = LikelihoodRatio.of(form)
@@ -140,7 +140,7 @@ def _clr_plan(model: MomentModel, parm: int, alpha: float) -> _Plan:
 
 def _condensed_test(
     ratio: Ratio, j: int, ruler: Ruler, type: str, alpha: float, beta: float
-) -> Verdict:
+) -> Decision:
     basis, (q, size) = folded(ratio, {j: beta}), ratio.means.shape
     with quietly():
         best = ratio.on(basis).least()[1]
@@ -168,7 +168,7 @@ def _moments_alone(model: MomentModel, theta: FloatArray) -> tuple[FloatArray, F
 
 def _verdict(
     model: MomentModel, j: int, parts: _Parts, type: str, alpha: float, theta: FloatArray
-) -> Verdict:
+) -> Decision:
     g, purged = parts(model, theta)
     order = [*np.delete(np.arange(model.k), j), j]
     score = float(along_columns(g, purged[:, order])[-1])
@@ -183,7 +183,7 @@ def _verdict(
     return verdict._replace(blurred=bool(left < max(1e-5 * whole, 1e-150)))
 
 
-def _refitted_test(profile: Profile, judge: _Judge, type: str, beta: float) -> Verdict:
+def _refitted_test(profile: CueProfile, judge: _Judge, type: str, beta: float) -> Decision:
     hopeless = math.inf if type == "K" else float(special.chdtri(profile.model.q, 1e-12))
     with np.errstate(all="ignore"):
         try:
@@ -195,7 +195,7 @@ def _refitted_test(profile: Profile, judge: _Judge, type: str, beta: float) -> V
             return _NOWHERE
 
 
-def _searched_test(profile: Profile, judge: _Judge, type: str, beta: float) -> Verdict:
+def _searched_test(profile: CueProfile, judge: _Judge, type: str, beta: float) -> Decision:
     j = profile.j
     if abs(beta - profile.estimate[j]) > 8 * math.sqrt(profile.covariance[j]):
         # So far out, the many starts of a search take long and mostly fail.
@@ -203,9 +203,9 @@ def _searched_test(profile: Profile, judge: _Judge, type: str, beta: float) -> V
     return judge(profiled(profile.model, {j: beta}))
 
 
-def _refitted_plan(model: MomentModel, j: int, alpha: float, type: str) -> _Plan:
+def _refitted_plan(model: MomentModel, j: int, alpha: float, type: str) -> _TestCurve:
     with quietly():
-        profile, parts = Profile.of(model, j), score_parts
+        profile, parts = CueProfile.of(model, j), score_parts
         try:
             parts(model, profile.estimate)
         except SpecificationError:
@@ -217,7 +217,7 @@ def _refitted_plan(model: MomentModel, j: int, alpha: float, type: str) -> _Plan
     start = centre if model.theta0 is None else model.theta0.iloc[j]
     rulers = [Ruler(centre, 2 * scale), Ruler(start, abs(start) or max(abs(centre), scale))]
     judge = functools.partial(_verdict, model, j, parts, type, alpha)
-    return _Plan(
+    return _TestCurve(
         functools.partial(_refitted_test, profile, judge, type),
         np.r_[grid(rulers, 12, 4, 1e6), centre],
         1e-8 * scale,
@@ -225,7 +225,7 @@ def _refitted_plan(model: MomentModel, j: int, alpha: float, type: str) -> _Plan
     )
 
 
-def _any_plan(model: MomentModel, j: int, alpha: float, type: str) -> _Plan:
+def _any_plan(model: MomentModel, j: int, alpha: float, type: str) -> _TestCurve:
     model = centred(model)
     check_identified.raw(model)
     ratio, n = condensed(model), model.row_weights.size
@@ -236,7 +236,7 @@ def _any_plan(model: MomentModel, j: int, alpha: float, type: str) -> _Plan:
     return _refitted_plan(model, j, alpha, type)
 
 
-_PLANS: dict[str, Callable[[MomentModel, int, float], _Plan]] = {
+_PLANS: dict[str, Callable[[MomentModel, int, float], _TestCurve]] = {
     "AR": _ar_plan,
     "CLR": _clr_plan,
     "K": functools.partial(_any_plan, type="K"),
@@ -244,13 +244,13 @@ _PLANS: dict[str, Callable[[MomentModel, int, float], _Plan]] = {
 }
 
 
-def _pvalue(test: Callable[[float], Verdict], beta: float) -> float:
+def _pvalue(test: Callable[[float], Decision], beta: float) -> float:
     with quietly():
         return test(beta).pvalue
 
 
 @conf_set.register(MomentModel)
-def _(
+def _general_conf_set(
     model: MomentModel, parm: str | int, *, type: str = "AR", level: float = 0.95
 ) -> ConfidenceSet:
     type, level = spelling("type", type, _PLANS), real("level", level, 0, 1)

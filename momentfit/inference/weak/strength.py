@@ -51,7 +51,7 @@ def _first_stage(model: MomentModel, purpose: str) -> ReducedForm:
 
 
 @stock_yogo.register(MomentModel)
-def _(model: MomentModel) -> "dict[str, pd.Series[float]]":
+def _general_stock_yogo(model: MomentModel) -> "dict[str, pd.Series[float]]":
     form = _first_stage(model, "stock_yogo")
     return _critical_values(form.m, form.excluded)
 
@@ -77,17 +77,17 @@ def _rank_test(form: ReducedForm, name: str, robust: bool) -> StrengthTest:
 
 
 @cd_test.register(MomentModel)
-def _(model: MomentModel) -> StrengthTest:
+def _general_cd_test(model: MomentModel) -> StrengthTest:
     return _rank_test(_first_stage(model, "cd_test"), "Cragg-Donald F", robust=False)
 
 
 @kp_test.register(MomentModel)
-def _(model: MomentModel) -> StrengthTest:
+def _general_kp_test(model: MomentModel) -> StrengthTest:
     return _rank_test(_first_stage(model, "kp_test"), "Kleibergen-Paap F", robust=True)
 
 
 @sw_test.register(MomentModel)
-def _(model: MomentModel, j: str | int = 0) -> StrengthTest:
+def _general_sw_test(model: MomentModel, j: str | int = 0) -> StrengthTest:
     form = _first_stage(model, "sw_test")
     at = position(j, form.names, "endogenous regressor")
     others, b = np.delete(np.arange(form.m), at), np.eye(form.m + 1)[at]
@@ -143,7 +143,7 @@ def _noncentral_tail(x: float, df: float, centrality: float) -> float:
 
 
 @mop_test.register(MomentModel)
-def _(
+def _general_mop_test(
     model: MomentModel,
     *,
     tau: float = 0.1,

@@ -21,7 +21,7 @@ Approach = Callable[[Criterion, FloatArray, Region, int], tuple[FloatArray, int]
 
 
 @attrs.frozen
-class Plan:
+class SearchPlan:
     """How hard to search."""
 
     approach: Approach | None = None
@@ -44,7 +44,7 @@ class Outcome:
 
 
 def search(
-    criterion: Criterion, starts: Sequence[FloatArray], region: Region, plan: Plan
+    criterion: Criterion, starts: Sequence[FloatArray], region: Region, plan: SearchPlan
 ) -> Outcome:
     """Minimise from each of `starts`, and from others if they fail or leave doubt.
 
@@ -156,7 +156,7 @@ def _other_starts(
         yield min((draw(around, shape) for _ in range(criterion.draws)), key=criterion.value)
 
 
-def _approaches(criterion: Criterion, region: Region, plan: Plan) -> list[Approach]:
+def _approaches(criterion: Criterion, region: Region, plan: SearchPlan) -> list[Approach]:
     approaches: list[Approach] = []
     if isinstance(criterion, LeastSquares):
         # With as many equations as unknowns the weights do not move the root, so even them out.
