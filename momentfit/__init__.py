@@ -11,7 +11,7 @@ from momentfit.applications.simulated.model import SimulatedModel, simulated_mod
 from momentfit.applications.stable import char_stable
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.covariance.weights import MomentWeights
-from momentfit.data.sample import FrequencyWeights, SamplingWeights
+from momentfit.data.obs_weights import FrequencyWeights, SamplingWeights
 from momentfit.dispatch import Generic, generic, seal
 from momentfit.errors import (
     ConvergenceWarning,
@@ -123,6 +123,7 @@ from momentfit.inference.results import DeltaResult, TestResult, TestSet
 from momentfit.inference.weak.results import ConfidenceSet, EffectiveF, FTest, StrengthTest
 from momentfit.models.base import MomentModel
 from momentfit.models.build import moment_model, sys_moment_model
+from momentfit.models.defaults import model_column, model_weights
 from momentfit.models.formula import FormulaModel
 from momentfit.models.function import FunctionModel
 from momentfit.models.linear import LinearModel
@@ -173,6 +174,7 @@ from momentfit.r_names import (
     specTest,
     sysMomentModel,
 )
+from momentfit.remodel.base import Remodel, original
 from momentfit.remodel.restricted import RestrictedModel
 from momentfit.remodel.smoothing import Smoothing
 from momentfit.report.comparison import Comparison, compare
@@ -235,6 +237,7 @@ __all__ = [
     "PanelFit",
     "PanelModel",
     "Problem",
+    "Remodel",
     "RestrictedModel",
     "Rho",
     "SWtest",
@@ -327,9 +330,11 @@ __all__ = [
     "minimize",
     "modelDims",
     "modelResponse",
+    "model_column",
     "model_dims",
     "model_matrix",
     "model_response",
+    "model_weights",
     "momFct",
     "mom_fct",
     "momentModel",
@@ -339,6 +344,7 @@ __all__ = [
     "moment_vcov",
     "monte_carlo",
     "mop_test",
+    "original",
     "panel_model",
     "plot",
     "predict",

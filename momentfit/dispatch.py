@@ -12,9 +12,9 @@ from typing import Any, ParamSpec, TypeVar, cast
 import attrs
 from multipledispatch import Dispatcher
 
-from momentfit.errors import MissingMethodError
+from momentfit.errors import MissingMethodError, PassedOverWarning, warn
 from momentfit.keywords import Keywords
-from momentfit.options import listing
+from momentfit.options import flag, listing
 
 P = ParamSpec("P")
 R = TypeVar("R", covariant=True)
@@ -23,9 +23,36 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 _clock = itertools.count()
+_epoch = [object()]
 _packaged_classes: set[type] = {object}
 _generics: "weakref.WeakSet[Generic[..., Any]]" = weakref.WeakSet()
 _remembering: "weakref.WeakSet[Generic[..., Any]]" = weakref.WeakSet()
+
+
+class Composite:
+    """An argument that is made from others. It keeps their methods, or says which it loses."""
+
+    __slots__ = ()
+
+    @property
+    def made_from(self) -> tuple[object, ...]:
+        raise NotImplementedError
+
+
+def _shape(arg: object) -> Any:
+    """The class of `arg`; for a composite, with the shapes of what it is made from."""
+    return (type(arg), *map(_shape, arg.made_from)) if isinstance(arg, Composite) else type(arg)
+
+
+def _head(shape: Any) -> type:
+    return shape[0] if isinstance(shape, tuple) else shape
+
+
+def _beneath(shape: Any, alone: bool = True) -> Iterator[tuple[type, bool]]:
+    """The classes inside a shape, outermost first, and whether each is all that it is made from."""
+    for part in shape[1:] if isinstance(shape, tuple) else ():
+        yield _head(part), alone and len(shape) == 2
+        yield from _beneath(part, alone and len(shape) == 2)
 
 
 @attrs.define(eq=False)
@@ -36,6 +63,7 @@ class Method:
     function: Callable[..., Any]
     relies_on: tuple["Generic[..., Any]", ...]
     owner: str
+    remodelled: bool = False
     replaces: bool = False
     """Whether it took the place of an earlier method for the same classes."""
     packaged: bool = False
@@ -45,6 +73,32 @@ class Method:
     @functools.cached_property
     def keywords(self) -> Keywords:
         return Keywords.of(self.function, self.owner)
+
+    @property
+    def is_own(self) -> bool:
+        """Whether it is a user's, or an application's that stands in for one."""
+        return self.remodelled or not self.packaged
+
+    def cls(self, j: int) -> type:
+        """The class that it asks of argument j."""
+        return self.signature[j] if j < len(self.signature) else object
+
+
+@attrs.frozen(eq=False)
+class Route:
+    """Where a call goes, and what becomes of the methods that its arguments have of their own."""
+
+    method: Method | None
+    own: Method | None = None
+    """A user's method for the arguments, or for what one of them is made from."""
+    passed_over: Method | None = None
+    """That method, if it is for an inner class and cannot serve the composite."""
+    loss: str = ""
+
+    def warn(self) -> None:
+        """Say that the method is lost. A fast path, by its own account, may go in silence."""
+        if self.passed_over is not None and not self.passed_over.relies_on:
+            warn(self.loss, PassedOverWarning)
 
 
 @attrs.frozen(eq=False)
@@ -62,7 +116,7 @@ class _Branch:
     def of(cls, head: type, members: list[Method], depth: int, arity: int) -> "_Branch":
         groups: dict[type, list[Method]] = {}
         for method in members if depth < arity else ():
-            groups.setdefault((*method.signature, *[object] * arity)[depth], []).append(method)
+            groups.setdefault(method.cls(depth), []).append(method)
         dispatcher = Dispatcher(head.__name__)
         for key, group in groups.items():
             dispatcher.add((key,), cls.of(key, group, depth + 1, arity))
@@ -102,26 +156,39 @@ class Generic(typing.Generic[P, R]):
         self._methods: dict[tuple[type, ...], Method] = {}
         self._tree: _Branch | None = None
         self._chosen: dict[tuple[type, ...], Method] = {}
+        self._routes: dict[tuple[Any, ...], Route] = {}
         self._arity = 1
+        self._has_own = False
+        self._defines = False
         self._door: Callable[..., Any] | None = None
         _generics.add(self)
 
     def register(
-        self, *types: type | tuple[type, ...], relies_on: Sequence["Generic[..., Any]"] = ()
+        self,
+        *types: type | tuple[type, ...],
+        relies_on: Sequence["Generic[..., Any]"] = (),
+        remodelled: bool = False,
     ) -> Callable[[F], F]:
         """Add a method for arguments of these classes; a tuple stands for each of its members.
 
-        A fast path lists in `relies_on` the generics whose work it does by other means. It is
-        passed over for any class that has a method of its own for one of them.
+        Parameters
+        ----------
+        relies_on
+            For a fast path, the generics whose work it does by other means. It is passed over
+            for any class that has a method of its own for one of them.
+        remodelled
+            The method reaches its model only through generics, and its own fields through
+            `original`. It then serves every re-modelling of its class too, and receives the
+            re-modelled model. Otherwise it is passed over there, with a warning.
         """
+        how = tuple(relies_on), self.__name__, flag("remodelled", remodelled)
         choices = [item if isinstance(item, tuple) else (item,) for item in types]
         if not types or not all(isinstance(c, type) for choice in choices for c in choice):
             raise TypeError(f"{self.__name__}.register takes one or more classes, not {types!r}.")
 
         def add(function: F) -> F:
             for signature in itertools.product(*choices):
-                replaces = signature in self._methods
-                self._add(Method(signature, function, tuple(relies_on), self.__name__, replaces))
+                self._add(Method(signature, function, *how, signature in self._methods))
             return function
 
         return add
@@ -132,12 +199,20 @@ class Generic(typing.Generic[P, R]):
 
     def dispatch(self, *types: type) -> Callable[..., Any]:
         """Return the method for arguments of these classes: how a method calls its parent's."""
-        return self._method_of(types).function
+        return self._method_of(types[: self._arity]).function
+
+    def route(self, *args: object) -> Route:
+        """Find where a call with these leading arguments goes (private)."""
+        return self._route(tuple(map(_shape, args[: self._arity])))
+
+    def own(self, *args: object) -> Method | None:
+        """The method that these arguments, or their originals, have of their own (private)."""
+        return self.route(*args).own if self._has_own else None
 
     def raw(self, *args: Any, **kwargs: Any) -> Any:
         """Call the method directly: arguments are not converted, nor results labelled."""
-        types = tuple(map(type, args[: self._arity]))
-        return (self._chosen.get(types) or self._method_of(types)).function(*args, **kwargs)
+        method = self._chosen.get(tuple(map(type, args[: self._arity])))
+        return (method or self._method_for(args)).function(*args, **kwargs)
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
         ordered, named = self._bind(args, kwargs)
@@ -170,7 +245,7 @@ class Generic(typing.Generic[P, R]):
 
     def _changed(self) -> None:
         self._tree = None
-        _forget()
+        _forget(self)
 
     def _bind(
         self, args: tuple[Any, ...], kwargs: dict[str, Any]
@@ -189,32 +264,70 @@ class Generic(typing.Generic[P, R]):
             )
         return args, kwargs
 
-    def _padded(self, types: tuple[type, ...]) -> tuple[type, ...]:
-        return (*types, *(object,) * (self._arity - len(types)))[: self._arity]
-
     def _method_for(self, args: tuple[Any, ...]) -> Method:
-        return self._method_of(tuple(map(type, args[: self._arity])))
-
-    def _method_of(self, types: tuple[type, ...]) -> Method:
-        method = self._chosen.get(types)
-        if method is None:
-            method = self._chosen[types] = self._resolve(self._padded(types))
-            _remembering.add(self)
+        head = args[: self._arity]
+        types = tuple(map(type, head))
+        if (method := self._chosen.get(types)) is not None:
+            return method
+        if self._has_own and any(isinstance(arg, Composite) for arg in head):
+            return self._method_of(tuple(map(_shape, head)))
+        method = self._chosen[types] = self._method_of(types)
         return method
 
-    def _resolve(self, types: tuple[type, ...]) -> Method:
+    def _method_of(self, shapes: tuple[Any, ...]) -> Method:
+        route = self._route(shapes)
+        if route.method is not None:
+            return route.method
+        classes = ", ".join(_head(shape).__name__ for shape in shapes if shape is not object)
+        known = listing(" and ".join(c.__name__ for c in s) for s in self._methods) or "none"
+        advice = f"Add one with @{self.__name__}.register({classes})."
+        raise MissingMethodError(
+            f"{self.__name__} has no method for {classes}.{self._slip(_head(shapes[0]))} "
+            f"Its methods are for: {known}. {route.loss or advice}"
+        )
+
+    def _route(self, shapes: tuple[Any, ...]) -> Route:
+        if (route := self._routes.get(shapes)) is None:
+            route = self._routes[shapes] = self._find_route(shapes)
+            _remembering.add(self)
+        return route
+
+    def _find_route(self, shapes: tuple[Any, ...]) -> Route:
+        """Apply the law: a composite keeps the methods of what it is made from, or says so."""
+        types = (*map(_head, shapes), *(object,) * (self._arity - len(shapes)))
+        chosen = self._resolve(types)
+        own = chosen if chosen is not None and chosen.is_own else None
+        j = next((j for j, shape in enumerate(shapes) if isinstance(shape, tuple)), None)
+        # A method for the composite's own class is a rule, which answers for what lies beneath.
+        ruled = j is not None and chosen is not None and issubclass(chosen.cls(j), Composite)
+        if j is None or (ruled and own):
+            return Route(chosen, own)
+        inner = [
+            (method, alone)
+            for cls, alone in _beneath(shapes[j])
+            if (method := self._resolve((*types[:j], cls, *types[j + 1 :]))) is not None
+            and method.is_own
+            and not issubclass(types[j], method.cls(j))
+        ]
+        if not inner:
+            return Route(chosen, own)
+        first, alone = inner[0]
+        # The applications' methods are written to cope with a system of several models.
+        if first.remodelled and not self._defines and (alone or first.packaged):
+            chosen, ruled, inner = first, False, [] if alone else inner
+        lost = next((method for method, _ in inner if not method.packaged), None)
+        if lost is None:
+            return Route(chosen, first)
+        route = Route(chosen, first, lost, _loss(lost, j, alone))
+        return route if ruled or chosen is None else _announced(route, chosen)
+
+    def _resolve(self, types: tuple[type, ...]) -> Method | None:
         if self._tree is None:
             self._tree = _Branch.of(object, list(self._methods.values()), 0, self._arity)
         for method in self._tree.applicable(types):
             if not any(other._overrides(method, types) for other in method.relies_on):
                 return method
-        classes = ", ".join(cls.__name__ for cls in types if cls is not object)
-        known = listing(" and ".join(c.__name__ for c in s) for s in self._methods) or "none"
-        raise MissingMethodError(
-            f"{self.__name__} has no method for {classes}.{self._slip(types[0])} "
-            f"Its methods are for: {known}. "
-            f"Add one with @{self.__name__}.register({classes})."
-        )
+        return None
 
     def _slip(self, given: type) -> str:
         """Name the commonest cause of a missing method: a fit for a model, or the reverse."""
@@ -245,10 +358,56 @@ class Generic(typing.Generic[P, R]):
         return False
 
 
-def _forget() -> None:
-    """Drop every choice of method: any generic's fast path may rely on the one that changed."""
+def _loss(method: Method, j: int, alone: bool) -> str:
+    owner = f"The method of {method.owner} for {method.cls(j).__name__} is passed over"
+    if not alone:
+        return (
+            f"{owner} in a system of several models, even with remodelled=True. To keep it, "
+            "convert the system to a subclass of SystemModel that has such a method."
+        )
+    return (
+        f"{owner} on a re-modelling of that class, such as a restriction, a subset or GEL's "
+        "cluster sums. If it reaches its model only through generics and mf.original(model), "
+        "register it with remodelled=True."
+    )
+
+
+def _announced(route: Route, method: Method) -> Route:
+    """The route, with a method that first says which one it stands in for."""
+
+    @functools.wraps(method.function)
+    def announcing(*args: Any, **kwargs: Any) -> Any:
+        route.warn()
+        return method.function(*args, **kwargs)
+
+    return attrs.evolve(route, method=attrs.evolve(method, function=announcing))
+
+
+def _forget(*changed: Generic[..., Any]) -> None:
+    """Drop every choice of method: any generic's fast path may rely on one that changed."""
+    _epoch[0] = object()
+    for function in changed:
+        function._has_own = any(method.is_own for method in function._methods.values())
     while _remembering:
-        _remembering.pop()._chosen.clear()
+        function = _remembering.pop()
+        function._chosen.clear()
+        function._routes.clear()
+
+
+def cached(compute: Callable[[Any], T]) -> "functools.cached_property[T]":
+    """A cached property whose value rests on methods, and so is dropped when any is added.
+
+    Its owner keeps the values in a dict `_cached`.
+    """
+
+    @functools.wraps(compute)
+    def get(owner: Any) -> T:
+        epoch, value = owner._cached.get(compute.__name__, (None, None))
+        if epoch is not _epoch[0]:
+            epoch, value = owner._cached[compute.__name__] = _epoch[0], compute(owner)
+        return cast(T, value)
+
+    return cast(Any, property(get))
 
 
 def _copy_function(function: Any) -> Any:
@@ -275,7 +434,7 @@ def seal() -> None:
         for method in function._methods.values():
             method.packaged = True
             _packaged_classes.update(method.signature)
-    _forget()
+    _forget(*_generics)
 
 
 def packaged_base(cls: type) -> type:
@@ -340,6 +499,12 @@ def door(wrapper: Callable[..., Any]) -> Callable[[Generic[P, T]], Generic[P, T]
         return function
 
     return attach
+
+
+def defining(function: Generic[P, T]) -> Generic[P, T]:
+    """Mark a generic that defines a model. Re-modellings reach its methods by their own algebra."""
+    function._defines = True
+    return function
 
 
 def also_named(*names: tuple[str, ...]) -> Callable[[Generic[P, T]], Generic[P, T]]:

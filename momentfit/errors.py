@@ -40,6 +40,10 @@ class NumericalWarning(MomentfitWarning):
     """Something was repaired, or a result deserves doubt on numerical grounds."""
 
 
+class PassedOverWarning(NumericalWarning):
+    """A user's method could not be used, and a general one took its place."""
+
+
 class Note(str):
     """A warning's message, which remembers the warning's class."""
 
@@ -91,3 +95,13 @@ def quietly() -> Iterator[list[Note]]:
     finally:
         _records.reset(records)
         _silent.reset(silent)
+
+
+@contextmanager
+def on_trial() -> Iterator[list[Note]]:
+    """As `quietly`, for refits that a result rests on: a method that they lose is still told."""
+    with quietly() as record:
+        yield record
+    for note in record:
+        if note.category is PassedOverWarning:
+            warn(note)

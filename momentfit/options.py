@@ -213,3 +213,10 @@ def protected(x: Any) -> Any:
     elif hasattr(x, "tocsr"):  # SciPy's sparse arrays, known without importing them.
         x = x.copy()
     return x
+
+
+def read_only(values: Any) -> Any:
+    """Lock an array that is kept and also handed out, so that no caller can change it."""
+    if isinstance(values, np.ndarray):
+        values.setflags(write=False)
+    return values

@@ -1,6 +1,6 @@
 """What is public is promised for good: a line may be added to the pinned list, and none may go.
 
-Run this file as a script to write the list again.
+Run this file as a script to add what is new.
 """
 
 import inspect
@@ -51,9 +51,22 @@ def surface():
     ]
 
 
+def holds(pinned, lines):
+    """Whether a pinned line is still true. A class may gain bases, and a function keywords."""
+    name, kind, bases = pinned.partition(": class of ")
+    if kind:
+        now = next((line for line in lines if line.startswith(name + kind)), "")
+        return bool(now) and {*bases.split(", ")} - {"its own"} <= {*now.split(kind)[1].split(", ")}
+    return any(line == pinned or line.startswith(pinned[:-1] + ", ") for line in lines)
+
+
 def test_public_names_and_signatures_are_as_pinned():
-    assert surface() == PINNED.read_text(encoding="utf-8").splitlines()
+    now, pinned = surface(), PINNED.read_text(encoding="utf-8").splitlines()
+    assert [line for line in now if line not in pinned] == []
+    assert [line for line in pinned if not holds(line, now)] == []
 
 
 if __name__ == "__main__":
-    PINNED.write_text("\n".join(surface()) + "\n", encoding="utf-8")
+    old = PINNED.read_text(encoding="utf-8").splitlines()
+    new = [line for line in surface() if line not in old]
+    PINNED.write_text("\n".join(old + new) + "\n", encoding="utf-8")

@@ -6,12 +6,13 @@ import attrs
 import numpy as np
 
 from momentfit.covariance.specs import HAC, IID, MomentCovariance
-from momentfit.data.sample import SamplingWeights
+from momentfit.data.obs_weights import SamplingWeights
 from momentfit.errors import SpecificationError
 from momentfit.generics.models import freeze_vcov, model_matrix, moment_vcov, residuals
 from momentfit.generics.remodel import update
 from momentfit.models.base import MomentModel
 from momentfit.models.system import SystemModel
+from momentfit.remodel.base import Remodel
 from momentfit.types import FloatArray
 
 
@@ -58,9 +59,8 @@ def _cond_hom_moment_vcov(spec: CondHom, model: MomentModel, theta: FloatArray) 
 
 
 def source_of(model: MomentModel) -> MomentModel:
-    """The model that was built from the user's formula or function, under all re-modellings."""
-    parent = getattr(model, "parent", None)
-    return model if parent is None else source_of(parent)
+    """As `original`, but a system of one equation stays a system, as it does in R."""
+    return source_of(model.parent) if isinstance(model, Remodel) else model
 
 
 @attrs.frozen

@@ -10,7 +10,7 @@ import pandas as pd
 from momentfit.classic.arguments import GEL_TYPES
 from momentfit.classic.recall import updated
 from momentfit.classic.restricted import as_if_free_table, covariance
-from momentfit.data.sample import FrequencyWeights
+from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.estimators.fit import Call, Fit
 from momentfit.estimators.gel.fits import GelFit
 from momentfit.generics.gel import eval_gel, gel_fit, get_imp_prob

@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 from momentfit.classic import arguments
 from momentfit.classic.arguments import Bandwidth
 from momentfit.classic.covariances import bandwidth_at
+from momentfit.covariance.hac import without_intercept
 from momentfit.errors import DataError, SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.keywords import keywords
-from momentfit.models.base import MomentModel
+from momentfit.models.rows import FixedRows
 from momentfit.numerics import bandwidth, hac
 from momentfit.numerics.kernels import kernel_named
-from momentfit.options import INTERCEPT, finite_vector, floats, real, spelling
+from momentfit.options import finite_vector, floats, real, spelling
 from momentfit.types import FloatArray, Theta
 
 
@@ -32,18 +33,6 @@ def _two_sided(side: FloatArray) -> FloatArray:
 def window_of(kernel: str, bw: float, n: int, tol: float) -> FloatArray:
     """K(j/bw) out to the last lag at which it is above `tol`, scaled to sum to one."""
     return _two_sided(hac.lag_weights(kernel_named(kernel), bw, n, tol))
-
-
-@attrs.frozen(kw_only=True, eq=False, repr=False)
-class _Columns(MomentModel):
-    """Given numbers as moments, for a rule to choose their bandwidth."""
-
-    values: FloatArray
-
-
-@eval_moment.register(_Columns)
-def _columns_moments(model: _Columns, theta: FloatArray) -> FloatArray:
-    return model.values
 
 
 @attrs.frozen(eq=False)
@@ -101,7 +90,7 @@ def smooth_g(
         raise SpecificationError("Wilhelm's bandwidth needs a fit: pass bw=bw_wilhelm(fit).")
     if weights is None:
         names = [str(j) for j in range(rows.shape[1])]
-        model = _Columns(
+        model = FixedRows(
             values=rows, n=len(rows), par_names=(), mom_names=names, centered_vcov=False
         )
         chosen = real("The bandwidth", bandwidth_at(rule, model, []), 0, closed=True)
@@ -118,10 +107,6 @@ def smooth_g(
         )
     smoothed = np.column_stack([np.convolve(column, window, "valid") for column in rows.T])
     return SmoothedColumns(smoothed, window, chosen)
-
-
-def _without_intercept(names: tuple[str, ...]) -> FloatArray:
-    return np.array([name != INTERCEPT or len(names) == 1 for name in names], dtype=np.float64)
 
 
 @keywords
@@ -163,7 +148,7 @@ def bw_wilhelm(
         if len(keys) != model.n or keys.isna().any():
             raise DataError(f"order_by needs a value for each of the fit's {model.n} rows.")
         rows = rows[keys.argsort(kind="stable")]
-    columns, parameters = _without_intercept(model.mom_names), _without_intercept(model.par_names)
+    columns, parameters = without_intercept(model.mom_names), without_intercept(model.par_names)
     if weights is not None:
         parameters = finite_vector(weights, model.par_names, "weights")
         if parameters.min() < 0 or not parameters.any():

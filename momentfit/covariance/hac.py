@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from momentfit.covariance.independent import centred_rows
+from momentfit.covariance.base import centred_rows
 from momentfit.covariance.specs import HAC
 from momentfit.errors import DataError
 from momentfit.generics.models import freeze_vcov, moment_vcov

@@ -7,8 +7,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.independent import covariance_of
-from momentfit.covariance.specs import MomentCovariance
+from momentfit.covariance.base import covariance_of, quadratic_layout
+from momentfit.covariance.clusters import independent_units
+from momentfit.covariance.specs import IID, MDS
 from momentfit.errors import (
     DataError,
     IdentificationError,
@@ -17,23 +18,17 @@ from momentfit.errors import (
     quietly,
     warn,
 )
-from momentfit.generics.combinations import combined_vcov
 from momentfit.generics.doors import frame
 from momentfit.generics.estimators import first_step_weights
 from momentfit.generics.models import eval_weights, freeze_vcov, linear_form, quadra
-from momentfit.generics.private import (
-    describe,
-    iid_factor,
-    independent_units,
-    instrument_root,
-    reconfigure,
-)
+from momentfit.generics.private import describe, iid_factor, instrument_root, products_vcov
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import jacobian_of, mean_of, moments, require_theta
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import factors, linalg
 from momentfit.numerics.factors import CovarianceRoot
-from momentfit.options import floats, listing, positions, spelling, vector
+from momentfit.options import floats, listing, positions, read_only, spelling, vector
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, IntArray
 
 _EXACT = 1e-7
@@ -49,7 +44,7 @@ class MomentWeights:
 class RootWeights(MomentWeights):
     """W = root'root. A moment that was set aside has a column of zeros, and costs `root` a row."""
 
-    root: FloatArray
+    root: FloatArray = attrs.field(converter=read_only)
     names: tuple[str, ...]
     kind: str = "given"
 
@@ -160,11 +155,14 @@ def factor_of(model: MomentModel, theta: FloatArray) -> CovarianceRoot:
     return factors.any_factor(matrix)
 
 
-@combined_vcov.register(MomentCovariance, MomentModel)
-def _general_combined_vcov(
-    spec: MomentCovariance, model: MomentModel, theta: FloatArray, basis: FloatArray
-) -> FloatArray:
-    frozen = reconfigure.raw(model, vcov=freeze_vcov.raw(spec, model, theta))
+def _combined_vcov(model: MomentModel, theta: FloatArray, basis: FloatArray) -> FloatArray:
+    """The covariance of the columns g(θ) @ basis, formed from those columns and not from S."""
+    spec, layout = model.vcov, quadratic_layout(model)
+    homoskedastic = isinstance(spec, IID) and model.row_weights.scale is None
+    if layout is not None and not layout.store.holds_rows and not homoskedastic:
+        robust = MDS() if isinstance(spec, IID) else spec
+        return products_vcov.raw(robust, layout.store, model, layout.at(theta), basis)
+    frozen = reconfigure(model, vcov=freeze_vcov.raw(spec, model, theta))
     return covariance_of(with_rows(frozen, moments(model, theta) @ basis), NO_THETA)
 
 
@@ -174,7 +172,7 @@ def _refined(model: MomentModel, theta: FloatArray, matrix: FloatArray) -> Covar
     spread = np.sqrt(np.maximum(np.abs(values), 1e-12))
     try:
         with quietly():
-            again = combined_vcov.raw(model.vcov, model, theta, vectors / spread / scale[:, None])
+            again = _combined_vcov(model, theta, vectors / spread / scale[:, None])
     except (MissingMethodError, SpecificationError, AttributeError):
         return None  # A user's covariance may need more of the model than its rows.
     if not np.isfinite(again).all():
@@ -221,7 +219,7 @@ def _repair(
     reach = np.abs(facts / linalg.nonzero(size)[:, None])[kept].max(axis=0, initial=0)
     terms += 1e-4 * np.outer(size[lost], reach)
     repeats = (np.abs(facts[lost] - shares.T @ facts[kept]) <= 1e-6 * terms).all(axis=1)
-    count, units = independent_units.raw(model.vcov, model)
+    count, units = independent_units(model)
     if not repeats.all() and len(kept) >= count - 1:
         raise IdentificationError(
             f"The optimal weights do not exist: {count} {units} are too few to estimate the "
@@ -256,3 +254,15 @@ def _general_weights(
     if kind == "optimal":
         return optimal_weights(model, require_theta(theta, model))
     return identity_weights(model) if kind == "ident" else instrument_weights(model)
+
+
+def weights_of_some(root: FloatArray, which: IntArray) -> FloatArray:
+    """Given a root of W, the root of the inverse of W⁻¹'s block for the moments `which`."""
+    used = np.flatnonzero(root.any(axis=0))
+    inverse_root = np.zeros((len(root), root.shape[1]))
+    inverse_root[:, used] = np.linalg.pinv(root[:, used] / linalg.norms(root[:, used])).T
+    block = (inverse_root / linalg.nonzero(linalg.norms(root)))[:, which]
+    kept = linalg.independent(block)
+    out = np.zeros((len(kept), len(which)))
+    out[:, kept] = linalg.invert_upper(linalg.upper(block[:, kept])).T
+    return out

@@ -1,16 +1,19 @@
-"""Which rows of the user's data a model stands on, and the weights of those rows."""
+"""Which rows of the user's data a model stands on, and how values are put on those rows."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.data.tables import Table
+from momentfit.data.tables import Table, complete_rows
 from momentfit.errors import DataError
-from momentfit.types import FloatArray, IntArray
+from momentfit.types import IntArray
+
+if TYPE_CHECKING:
+    from momentfit.data.obs_weights import ObsWeights, RowWeights
 
 T = TypeVar("T")
 
@@ -31,6 +34,24 @@ class Memo:
         result = compute()
         self._entries = [*self._entries[-7:], (key, result)]
         return result
+
+
+@attrs.frozen(eq=False, repr=False)
+class OnRows:
+    """Values that were given for certain rows of a table, and stay with those rows."""
+
+    values: "pd.Series[Any]"
+    sample: "Sample"
+
+    @property
+    def name(self) -> object:
+        return self.values.name
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
+        return np.array(self.values, dtype=dtype)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -65,8 +86,60 @@ class Sample:
         given.check_total(float(values.sum()))
         return given.of_values(values)
 
+    @functools.cached_property
+    def table_rows(self) -> IntArray:
+        """Each row's position in the table."""
+        if self.parent is None or self.rows is None:
+            return np.arange(self.n)
+        return self.rows if self.parent.rows is None else self.parent.table_rows[self.rows]
+
+    def positions_of(self, other: "Sample") -> IntArray:
+        """Where each row of `other` first stands among these rows; −1 if it does not."""
+        mine, theirs, rows = self.table.index, other.table.index, other.table_rows
+        if not mine.equals(theirs):
+            # Tables that the package makes, of entities or of clusters, are named after those.
+            if mine.name is None or mine.name != theirs.name or not mine.is_unique:
+                raise DataError("The rows that were chosen are not rows of the model any more.")
+            rows = mine.get_indexer(theirs)[rows]
+        first = np.full(self.table.n + 1, -1)
+        first[self.table_rows[::-1]] = np.arange(self.n)[::-1]
+        return first[rows]
+
+    def has_gaps(self, vcov: Any, obs_weights: Any) -> bool:
+        """Whether some row lacks a cluster or a weight."""
+        return self.complete(vcov, obs_weights, "drop") is not None
+
+    def complete(self, vcov: Any, obs_weights: Any, missing: str) -> IntArray | None:
+        """The rows that have their clusters and weights; None if all have."""
+        columns = self.needs(vcov, obs_weights)
+        return complete_rows(Table.empty(self.n), (), missing, columns) if columns else None
+
+    def needs(self, vcov: Any, obs_weights: Any) -> dict[str, "pd.Series[Any]"]:
+        """The columns that clusters and weights read, by what to call them."""
+        found = {label_of(r, f"cluster variable {j}"): r for j, r in enumerate(vcov.references)}
+        if hasattr(obs_weights, "column"):
+            found[obs_weights.label] = obs_weights.column
+        return {name: self.lookup(reference, name) for name, reference in found.items()}
+
+    def is_for(self, values: Any) -> bool:
+        """Whether `values` have one entry for each of these rows, in their order."""
+        if isinstance(values, (pd.Series, pd.DataFrame)):
+            return values.index.equals(self.index)
+        return not isinstance(values, (str, OnRows)) and np.shape(values)[:1] == (self.n,)
+
+    def bind(self, reference: Reference, what: str) -> Reference:
+        """Tie values to the rows that they are given for, lest a later step mistake them."""
+        labelled = isinstance(reference, pd.Series) and reference.index.is_unique
+        if self.parent is None or labelled or isinstance(reference, (str, OnRows)):
+            return reference
+        if not self.is_for(reference):
+            return self.parent.bind(reference, what)
+        return OnRows(Sample(Table(self.index, ())).lookup(reference, what), self)
+
     def lookup(self, reference: Reference, what: str) -> "pd.Series[Any]":
         """A column on these rows. Values may be given for the whole table or just these rows."""
+        if isinstance(reference, OnRows):
+            return self._bound(reference, what)
         table = self.table
         if self.parent is not None and self.rows is not None:
             try:
@@ -89,6 +162,21 @@ class Sample:
             return values.iloc[:, 0]
         return values
 
+    def _bound(self, given: OnRows, what: str) -> "pd.Series[Any]":
+        rows = given.sample.table_rows
+        if given.sample.table.index.equals(self.table.index):
+            if np.array_equal(rows, self.table_rows):
+                return given.values.set_axis(self.index).copy()
+            if len(np.unique(rows)) < len(rows) and self.parent and self.rows is not None:
+                # A repeated row may have a value for each repeat, as a drawn cluster's label is.
+                return self.parent._bound(given, what).iloc[self.rows]
+            if (at := given.sample.positions_of(self)).min() >= 0:
+                return given.values.iloc[at].set_axis(self.index)
+        raise DataError(
+            f"{what} was given as {len(given)} values, for other rows than the model now has. "
+            "Give it again, or by the name of its column."
+        )
+
 
 def snapshot(reference: Reference) -> Reference:
     """Copy a column's values, so that later edits do not reach the model."""
@@ -102,112 +190,3 @@ def label_of(reference: Reference, otherwise: str) -> str:
     """What to call a column in a message."""
     name = reference if isinstance(reference, str) else getattr(reference, "name", None)
     return name if isinstance(name, str) and name else otherwise
-
-
-@attrs.frozen(eq=False)
-class RowWeights:
-    """Observation weights, checked and ready for use. Without any, only `size` is set."""
-
-    size: int
-    """The n of every formula."""
-    counts: FloatArray | None = None
-    """How many times each row occurs."""
-    scale: FloatArray | None = None
-    """Sampling weights, with mean one."""
-    shares: FloatArray | None = None
-    """Each row's share in a mean."""
-
-    @property
-    def values(self) -> FloatArray | None:
-        """Each row's multiplier in a sum."""
-        return self.scale if self.counts is None else self.counts
-
-    def all_shares(self) -> FloatArray:
-        return self._even_shares if self.shares is None else self.shares
-
-    @functools.cached_property
-    def _even_shares(self) -> FloatArray:
-        shares = np.full(self.size, 1 / self.size)
-        shares.flags.writeable = False
-        return shares
-
-    def mean(self, rows: FloatArray) -> FloatArray:
-        """The weighted mean down the rows. BLAS is far faster here than `ndarray.mean`."""
-        return self.all_shares() @ rows
-
-
-@attrs.frozen(eq=False)
-class ObsWeights:
-    """The base of `FrequencyWeights` and `SamplingWeights`."""
-
-    column: Reference = attrs.field(converter=snapshot)
-
-    @property
-    def label(self) -> str:
-        return label_of(self.column, "obs_weights")
-
-    def resolve(self, sample: Sample) -> RowWeights:
-        return sample.weigh(self)
-
-    def of_values(self, values: FloatArray) -> RowWeights:
-        raise NotImplementedError
-
-    def read(self, sample: Sample) -> FloatArray:
-        """The weights as they were given, each one checked."""
-        column = sample.lookup(self.column, "obs_weights")
-        values = Table.of({self.label: column.array}).numbers(self.label)
-        self._refuse(~np.isfinite(values), values, sample, "is missing or infinite")
-        self._refuse(values < 0, values, sample, "is negative")
-        return values
-
-    def check_total(self, total: float) -> None:
-        if not total:
-            raise DataError(f"The weight {self.label} is zero in every row.")
-
-    def _refuse(self, wrong: Any, values: FloatArray, sample: Sample, fault: str) -> None:
-        if (bad := np.flatnonzero(wrong)).size:
-            raise DataError(
-                f"The weight {self.label} {fault} in {bad.size} of {len(values)} rows (first at "
-                f"index {sample.index[bad[:1]].tolist()[0]!r}, where it is {values[bad[0]]:g}). "
-                "Correct it, or leave those rows out."
-            )
-
-
-@attrs.frozen(eq=False)
-class FrequencyWeights(ObsWeights):
-    """Whole numbers that say how often each row occurs: a column's name, or its values.
-
-    Every result is that of the data with each row repeated, inside its cluster.
-
-    Examples
-    --------
-    >>> weights = mf.FrequencyWeights([3, 1])
-    >>> mf.gmm_fit(mf.moment_model("y ~ 1", data={"y": [0, 4]}, obs_weights=weights)).nobs
-    4
-    """
-
-    def read(self, sample: Sample) -> FloatArray:
-        counts = ObsWeights.read(self, sample)
-        self._refuse(counts != np.round(counts), counts, sample, "is not a whole number")
-        return counts
-
-    def of_values(self, values: FloatArray) -> RowWeights:
-        return RowWeights(int(values.sum()), counts=values, shares=values / values.sum())
-
-
-@attrs.frozen(eq=False)
-class SamplingWeights(ObsWeights):
-    """Inverse probabilities of selection: a column's name, or its values.
-
-    They are scaled to mean one, and w_i g_i takes the place of g_i. `IID` then means `MDS`.
-
-    Examples
-    --------
-    >>> weights = mf.SamplingWeights([3, 1])
-    >>> fit = mf.gmm_fit(mf.moment_model("y ~ 1", data={"y": [0, 4]}, obs_weights=weights))
-    >>> fit.params.round(6).to_list(), fit.nobs
-    ([1.0], 2)
-    """
-
-    def of_values(self, values: FloatArray) -> RowWeights:
-        return RowWeights(len(values), scale=values / values.mean(), shares=values / values.sum())

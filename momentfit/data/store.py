@@ -7,9 +7,11 @@ import attrs
 import numpy as np
 from scipy.linalg import block_diag
 
-from momentfit.data.sample import Memo, RowWeights
+from momentfit.data.obs_weights import RowWeights
+from momentfit.data.sample import Memo
 from momentfit.numerics import blocks, linalg
 from momentfit.numerics.blocks import Products
+from momentfit.options import read_only
 from momentfit.types import FloatArray, IntArray
 
 
@@ -22,6 +24,7 @@ class Store:
     base: "tuple[Store, FloatArray] | None" = attrs.field(default=None, kw_only=True)
     """The store that this one extends, and the coefficients of the added columns."""
 
+    holds_rows: ClassVar[bool] = True
     widest_joint: ClassVar[int] = 128
     """Beyond this many products, one pass for all of them costs more than the CUE's several."""
 
@@ -36,7 +39,7 @@ class Store:
 
     def root(self, weights: RowWeights) -> FloatArray:
         """The upper triangle R whose R'R holds the columns' mean cross-products."""
-        return self.memo.get(weights.values, lambda: self._root(weights))
+        return self.memo.get(weights.values, lambda: read_only(self._root(weights)))
 
     def _root(self, weights: RowWeights) -> FloatArray:
         if self.base is None:
@@ -114,6 +117,15 @@ class Layout:
         """The layout in φ, where θ = origin + directions @ φ."""
         slopes = np.tensordot(directions.T, self.slopes, 1)
         return Layout(self.store, self.coefficients(origin), slopes, self.instruments)
+
+    def select(self, which: IntArray) -> "Layout":
+        """The layout of some moments. Each run of them from one equation becomes an equation."""
+        owners = np.repeat(np.arange(len(self.instruments)), list(map(len, self.instruments)))[
+            which
+        ]
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        runs, kept = np.split(np.concatenate(self.instruments)[which], starts[1:]), owners[starts]
+        return Layout(self.store, self.offset[:, kept], self.slopes[:, :, kept], tuple(runs))
 
     def decorrelated(self, weights: RowWeights) -> tuple["Layout", FloatArray]:
         """The layout with each equation's instruments made orthonormal, and T: old g = T new g."""

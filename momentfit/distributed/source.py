@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.specs import HAC, MomentCovariance
-from momentfit.data.sample import FrequencyWeights, ObsWeights, Reference, RowWeights, Sample
+from momentfit.data.obs_weights import FrequencyWeights, ObsWeights, RowWeights
+from momentfit.data.sample import Reference, Sample
 from momentfit.data.store import Store
 from momentfit.data.tables import Table
 from momentfit.distributed.partitions import Census, PartitionedTable, Scan, needs_rows
@@ -162,6 +163,22 @@ class PartitionedSample(Sample):
     def lookup(self, reference: Reference, what: str) -> NoReturn:
         needs_rows()
 
+    def has_gaps(self, vcov: Any, obs_weights: Any) -> bool:
+        known = self.source
+        if unchecked := [c for c in required_by(vcov, obs_weights) if c not in known.complete]:
+            scan = attrs.evolve(known.scan, required=(*known.scan.required, *unchecked))
+            given = obs_weights if isinstance(obs_weights, ObsWeights) else None
+            found = PartitionedRows.survey(scan, known.maker, given, "drop")
+            if found.census.kept < known.census.kept:
+                return True
+            known.complete.update(unchecked)
+            known.known.update(found.known | known.known)
+        return False
+
+    def complete(self, vcov: Any, obs_weights: Any, missing: str) -> None:
+        if self.has_gaps(vcov, obs_weights):
+            needs_rows("Leaving rows out of a derived model")
+
     def same_rows(self, other: Sample) -> bool:
         if not isinstance(other, PartitionedSample):
             needs_rows("A comparison with a model that is in memory")
@@ -185,6 +202,7 @@ class PartitionedStore(Store):
     """What passes have found, by covariance choice."""
     children: dict[bytes, "PartitionedStore"] = attrs.field(factory=dict, init=False)
 
+    holds_rows: ClassVar[bool] = False
     widest_joint: ClassVar[int] = 1024
 
     @classmethod

@@ -7,12 +7,11 @@ import numpy as np
 import scipy
 
 from momentfit.errors import SpecificationError
-from momentfit.generics.private import unrestricted
 from momentfit.models.base import MomentModel
 from momentfit.numerics import derivatives
 from momentfit.numerics.optimize.region import Constraint, Region
 from momentfit.options import floats, position
-from momentfit.remodel.restricted import on_branch
+from momentfit.remodel.restricted import on_branch, unrestricted
 from momentfit.remodel.restriction import Restriction
 from momentfit.types import FloatArray
 
@@ -21,7 +20,7 @@ def region_of(model: MomentModel, bounds: Any, constraints: Any) -> Region:
     """The feasible set of the free parameters. Both arguments speak of the whole vector."""
     if bounds is None and constraints is None:
         return Region.everywhere(model.k)
-    h = unrestricted.raw(model)[1]
+    h = unrestricted(model)[1]
     lower, upper = _bounds(bounds, h)
     single = isinstance(constraints, Mapping) or not isinstance(constraints, Iterable)
     listed = () if constraints is None else [constraints] if single else constraints
@@ -43,7 +42,7 @@ def on_chosen_branch(model: MomentModel, theta0: Any, bounds: Any) -> MomentMode
     """Let a whole-vector start, or else the bounds, pick the branch of a nonlinear restriction."""
     if theta0 is not None:
         model = on_branch(model, theta0)
-    if bounds is None or (h := unrestricted.raw(model)[1]).directions is not None:
+    if bounds is None or (h := unrestricted(model)[1]).directions is not None:
         return model
     lower, upper = _bounds(bounds, h)
     inside = np.clip(h.anchor, lower, upper)

@@ -10,18 +10,20 @@ import pandas as pd
 from scipy import special
 
 from momentfit.data.sample import Memo
+from momentfit.dispatch import cached
 from momentfit.errors import SpecificationError
 from momentfit.generics.doors import series
 from momentfit.generics.inference import coef, confint, vcov
 from momentfit.generics.models import fitted, predict, residuals
-from momentfit.generics.private import describe, unrestricted
+from momentfit.generics.private import describe
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import plot, summary
 from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
 from momentfit.options import flag, listing, vector
-from momentfit.remodel.restricted import free_values
-from momentfit.remodel.updating import as_subclass, changeable
+from momentfit.remodel.converting import as_subclass
+from momentfit.remodel.restricted import free_values, unrestricted
+from momentfit.remodel.updating import as_given, changeable
 from momentfit.types import FloatArray, Theta, Which
 
 if TYPE_CHECKING:
@@ -131,6 +133,10 @@ class Fit:
         object.__setattr__(self, "estimate", values)
 
     @functools.cached_property
+    def _cached(self) -> dict[object, Any]:
+        return {}
+
+    @cached
     def memo(self) -> Memo:
         """Work that several methods on this fit share."""
         return Memo()
@@ -203,7 +209,7 @@ def _fit_description(thing: Fit) -> str:
 def _fit_coef(fit: Fit, full: bool = False) -> "pd.Series[float]":
     if not flag("full", full):
         return fit.theta
-    restriction = unrestricted.raw(fit.model)[1]
+    restriction = unrestricted(fit.model)[1]
     return series(restriction.expand(fit.estimate), restriction.names)
 
 
@@ -242,7 +248,7 @@ def _fit_update(fit: Fit, **changes: Any) -> Fit:
             f"This {type(fit).__name__} does not record how it was made, so it cannot be refitted. "
             "Register a method of update for it."
         )
-    model = changes.pop("model", fit.model)
+    model = changes.pop("model") if "model" in changes else as_given(fit.model)
     own = {*Keywords.of(fit.call.estimator, "update").names, *fit.call.options}
     changes = Keywords("update", [*sorted(own), *changeable(model).names]).respell(changes)
     options = {name: changes.pop(name) for name in list(changes) if name in own}
@@ -250,7 +256,7 @@ def _fit_update(fit: Fit, **changes: Any) -> Fit:
     kept = dict(fit.call.options)
     if kept.get("theta0") is not None and model.par_names != fit.par_names:
         # The old start speaks of other parameters; by name it may still cover the new ones.
-        whole = unrestricted.raw(fit.model)[1]
+        whole = unrestricted(fit.model)[1]
         start = dict(
             zip(whole.names, whole.expand(free_values(fit.model, kept["theta0"])), strict=True)
         )

@@ -6,25 +6,20 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.base import one_variance
 from momentfit.dispatch import Generic
 from momentfit.errors import DataError, IdentificationError, SpecificationError, recording, warn
 from momentfit.estimators.fit import Call, Fit
 from momentfit.generics.doors import series
 from momentfit.generics.models import linear_form
-from momentfit.generics.private import (
-    check_identified,
-    describe,
-    linear_equation,
-    linear_layout,
-    one_variance,
-    unrestricted,
-)
+from momentfit.generics.private import check_identified, describe, linear_layout
 from momentfit.generics.weak import get_k, kclass_fit, lse
 from momentfit.models.base import MomentModel
 from momentfit.models.identification import dependence
-from momentfit.models.linear import LinearModel
+from momentfit.models.linear import LinearModel, linear_equation
 from momentfit.numerics import linalg
 from momentfit.options import choose, listing, real
+from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray
 
 _TYPES = {"LIML": "LIML", "Fuller": "Fuller", "BTSLS": "BTSLS", "Nagar": "BTSLS"}
@@ -95,7 +90,7 @@ class RotatedEquation:
 
     @classmethod
     def of(cls, model: MomentModel, purpose: str) -> "RotatedEquation":
-        whole, restriction = unrestricted.raw(model)
+        whole, restriction = unrestricted(model)
         parent, layout = linear_equation(whole, purpose), linear_layout.raw(model)
         if layout is None:
             raise SpecificationError(
@@ -169,7 +164,7 @@ def _fit(model: MomentModel, kappa: float | None, type: str, alpha: float, call:
     basis, diagonal = equation.diagonalised(kappa)
     theta = basis @ (equation.y @ equation.shrunk(kappa, basis) / diagonal)
     with recording() as notes:
-        if (diagonal < 0).any() and one_variance.raw(model.vcov, model):
+        if (diagonal < 0).any() and one_variance(model):
             warn(INDEFINITE.format(kappa))
     return KClassFit(
         model=model, theta=theta, kappa=kappa, type=type, call=call, notes=tuple(notes)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from momentfit.errors import SpecificationError
-from momentfit.generics.estimators import minimize, search_plan
+from momentfit.generics.estimators import minimize
 from momentfit.keywords import init_keywords
 from momentfit.numerics import derivatives
 from momentfit.numerics.optimize.criterion import Criterion
@@ -98,20 +98,13 @@ def plan_of(optimizer: str | Optimizer | None) -> SearchPlan:
         return SearchPlan()
     if not isinstance(optimizer, Optimizer):
         optimizer = SciPyMethod(spelling("optimizer", optimizer, _METHODS))
-    return search_plan(optimizer)
+    if isinstance(optimizer, MultiStart) and not minimize.own(optimizer):
+        return SearchPlan(starts=optimizer.n, seed=optimizer.seed)
+    if isinstance(optimizer, LocalSearch) and not minimize.own(optimizer):
+        return SearchPlan(warm=True)
+    return _optimizer_plan(optimizer)
 
 
-@search_plan.register(MultiStart, relies_on=[minimize])
-def _multi_start_plan(optimizer: MultiStart) -> SearchPlan:
-    return SearchPlan(starts=optimizer.n, seed=optimizer.seed)
-
-
-@search_plan.register(LocalSearch, relies_on=[minimize])
-def _local_search_plan(optimizer: LocalSearch) -> SearchPlan:
-    return SearchPlan(warm=True)
-
-
-@search_plan.register(Optimizer)
 def _optimizer_plan(optimizer: Optimizer) -> SearchPlan:
     def approach(
         criterion: Criterion, start: FloatArray, region: Region, budget: int

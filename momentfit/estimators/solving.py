@@ -20,17 +20,19 @@ from momentfit.estimators.feasible import region_of
 from momentfit.estimators.fit import Convergence, Fit
 from momentfit.estimators.optimizers import Optimizer, plan_of
 from momentfit.generics.estimators import finish_fit
-from momentfit.generics.private import default_start, describe, reanchor
-from momentfit.models.base import MomentModel, Remodel
+from momentfit.generics.private import default_start, describe
+from momentfit.models.base import MomentModel
 from momentfit.models.defaults import jacobian_of, mean_of
 from momentfit.models.identification import check_structure
+from momentfit.models.system import SystemModel
 from momentfit.numerics import linalg
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.optimize.criterion import Criterion
 from momentfit.numerics.optimize.newton import Candidate, Verdict
 from momentfit.numerics.optimize.search import Outcome, distinct, search
 from momentfit.options import finite_vector, listing
-from momentfit.remodel.restricted import free_values
+from momentfit.remodel.base import Remodel
+from momentfit.remodel.restricted import free_values, reanchor
 from momentfit.types import FloatArray, Theta
 
 FitT = TypeVar("FitT", bound=Fit)
@@ -173,7 +175,7 @@ def fit_and_report(model: MomentModel, estimate: Callable[[MomentModel, bool], F
     with quietly() as notes:
         fit = estimate(model, True)
     for _ in range(3):
-        if fit.converged or (other := reanchor.raw(fit.model, fit.estimate)) is None:
+        if fit.converged or (other := reanchor(fit.model, fit.estimate)) is None:
             break
         try:
             with quietly() as later:
@@ -198,6 +200,8 @@ def _general_stamp(model: MomentModel, fit: Fit) -> Fit:
     return fit
 
 
-@finish_fit.register(Remodel)
-def _remodel_stamp(model: Remodel, fit: Fit) -> Fit:
-    return finish_fit(model.parent, fit)
+@finish_fit.register((Remodel, SystemModel))
+def _inner_stamps(model: Remodel | SystemModel, fit: Fit) -> Fit:
+    for part in model.made_from:
+        fit = finish_fit.raw(part, fit)
+    return fit

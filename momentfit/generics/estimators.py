@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from momentfit.estimators.gmm.fits import GmmFit
     from momentfit.estimators.optimizers import Optimizer, Problem
     from momentfit.models.base import MomentModel
-    from momentfit.numerics.optimize.search import SearchPlan
 
 Bound: TypeAlias = Sequence[float | None]
 Bounds: TypeAlias = Mapping[str, Bound] | Sequence[Bound] | FloatArray
@@ -183,8 +182,3 @@ def minimize(optimizer: Optimizer, problem: Problem, start: FloatArray) -> Array
     This is the one method that a new `Optimizer` needs. It need not be exact or judge its own
     success: the answer is polished and checked, and other starts follow if the check fails.
     """
-
-
-@generic
-def search_plan(optimizer: Optimizer) -> SearchPlan:
-    """How the search for a minimum is to proceed (private)."""

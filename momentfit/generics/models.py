@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from momentfit.dispatch import also_named, door, generic
+from momentfit.dispatch import also_named, defining, door, generic
 from momentfit.errors import SpecificationError
 from momentfit.generics.doors import at_theta, by_row, frame, series
 from momentfit.options import floats, vector
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 
 @door(at_theta(lambda model, rows: rows if rows.flags.writeable else rows.copy()))
+@defining
 @generic
 def eval_moment(model: MomentModel, theta: Theta) -> FloatArray:
     """Evaluate the moments at `theta`, one row per observation.
@@ -45,6 +46,7 @@ def eval_moment(model: MomentModel, theta: Theta) -> FloatArray:
 
 
 @door(at_theta(lambda model, values: series(values, model.mom_names)))
+@defining
 @generic
 def mean_moment(model: MomentModel, theta: Theta) -> pd.Series[float]:
     """Evaluate ḡ(θ), the mean of the moments under the model's observation weights.
@@ -108,6 +110,7 @@ def eval_d_moment(
     """
 
 
+@defining
 @generic
 def linear_form(model: MomentModel) -> LinearForm | None:
     """Return ḡ(θ) = a + Gθ if every row of the moments is linear in θ, and otherwise None.
@@ -195,6 +198,7 @@ def quadra(
 
 @also_named(("fit",))
 @door(at_theta(by_row))
+@defining
 @generic
 def residuals(
     model: MomentModel | Fit, theta: Theta | None = None
@@ -213,6 +217,7 @@ def residuals(
 
 @also_named(("fit",))
 @door(at_theta(by_row))
+@defining
 @generic
 def fitted(model: MomentModel | Fit, theta: Theta | None = None) -> pd.Series[float] | pd.DataFrame:
     """Return the right side, for a model at `theta` or for a fit.
@@ -226,6 +231,7 @@ def fitted(model: MomentModel | Fit, theta: Theta | None = None) -> pd.Series[fl
 
 
 @door(at_theta(lambda model, values: by_row(model, values, model.par_names)))
+@defining
 @generic
 def d_residuals(model: MomentModel, theta: Theta) -> pd.DataFrame:
     """Return ∂e/∂θ′, a row per observation; with several equations, a block of columns for each.
@@ -239,6 +245,7 @@ def d_residuals(model: MomentModel, theta: Theta) -> pd.DataFrame:
 
 
 @also_named(("model",))
+@defining
 @generic
 def predict(
     fit: Fit | MomentModel, data: object = None, theta: Theta | None = None
@@ -256,6 +263,7 @@ def predict(
     """
 
 
+@defining
 @generic
 def model_matrix(model: MomentModel, type: str = "regressors") -> pd.DataFrame:
     """Return the `"regressors"` or the `"instruments"`; in a system, equation by equation.
@@ -268,6 +276,7 @@ def model_matrix(model: MomentModel, type: str = "regressors") -> pd.DataFrame:
     """
 
 
+@defining
 @generic
 def model_response(model: MomentModel) -> pd.Series[float] | pd.DataFrame:
     """Return the left side, if it holds no parameter.

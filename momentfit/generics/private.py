@@ -1,41 +1,21 @@
-"""Private generics through which re-modellings pass a model's structure on."""
+"""The private generics: what the package asks of its own classes, and users need not know."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from momentfit.dispatch import generic
 from momentfit.types import FloatArray, IntArray
 
 if TYPE_CHECKING:
-    from momentfit.covariance.specs import MomentCovariance
+    from momentfit.covariance.specs import Cluster, MomentCovariance
+    from momentfit.data.sample import Sample
     from momentfit.data.store import Layout, Store
     from momentfit.estimators.fit import Fit
     from momentfit.models.base import MomentModel
-    from momentfit.models.linear import LinearModel
     from momentfit.numerics.blocks import Blocks, Products
     from momentfit.numerics.factors import CovarianceRoot
-    from momentfit.remodel.restriction import Restriction
-
-
-@generic
-def unrestricted(model: MomentModel) -> tuple[MomentModel, Restriction]:
-    """The model without its restrictions, and the map h from its parameters to that model's."""
-
-
-@generic
-def reconfigure(model: MomentModel, **settings: Any) -> MomentModel:
-    """The same moments under another `vcov`, `centered_vcov` or `obs_weights`. It is cheap."""
-
-
-@generic
-def rebuild(model: MomentModel, **changes: Any) -> MomentModel:
-    """The model built again, on other data or with other fields."""
-
-
-@generic
-def reanchor(model: MomentModel, theta: FloatArray) -> MomentModel | None:
-    """The model with other free parameters, which suit the neighbourhood of θ better, or None."""
 
 
 @generic
@@ -46,11 +26,6 @@ def check_identified(model: MomentModel) -> None:
 @generic
 def default_start(model: MomentModel) -> FloatArray | None:
     """Where a search starts: `theta0`, or for a linear model without one, 2SLS."""
-
-
-@generic
-def shared_moments(model: MomentModel, theta: FloatArray) -> FloatArray:
-    """`eval_moment` for a caller that only reads the result, which can spare a copy."""
 
 
 @generic
@@ -74,11 +49,6 @@ def iid_factor(model: MomentModel, theta: FloatArray) -> CovarianceRoot | None:
 
 
 @generic
-def one_variance(spec: MomentCovariance, model: MomentModel) -> bool:
-    """Whether S(θ) is always a multiple of Z'Z, so that 2SLS is efficient."""
-
-
-@generic
 def linear_layout(model: MomentModel) -> Layout | None:
     """The moments as products of stored columns, if they are linear and can be had that way."""
 
@@ -98,33 +68,6 @@ def products_vcov(
 
 
 @generic
-def quadratic_layout(spec: MomentCovariance, model: MomentModel) -> Layout | None:
-    """The layout, if S is `products_vcov` of it and so a quadratic in θ; otherwise None."""
-
-
-@generic
-def vcov_slope(
-    spec: MomentCovariance, model: MomentModel, theta: FloatArray, lambda_: FloatArray
-) -> FloatArray:
-    """A (q, k) matrix M with λ'M = ½ ∂(λ'S(θ)λ)/∂θ′, the part of the Jacobian that S explains."""
-
-
-@generic
-def independent_units(spec: MomentCovariance, model: MomentModel) -> tuple[int, str]:
-    """How many independent terms S is the sum of, and what they are called."""
-
-
-@generic
-def independent_rows(spec: MomentCovariance, model: MomentModel) -> MomentModel:
-    """The model with rows that GEL may treat as independent: smoothed, or summed by cluster."""
-
-
-@generic
-def linear_equation(model: MomentModel | Fit, purpose: str) -> LinearModel:
-    """The one linear equation that a model or a fit is, or an error saying `purpose` needs one."""
-
-
-@generic
 def lr_statistic(fit_u: Fit, fit_r: Fit, **options: Any) -> float:
     """How much worse the restricted fit's criterion is, on the χ² scale."""
 
@@ -137,3 +80,26 @@ def lm_statistic(fit_r: Fit, directions: FloatArray) -> float:
 @generic
 def describe(thing: object) -> str:
     """A few words on a model, a covariance or an estimator, for reprs and summaries."""
+
+
+@generic
+def cluster_counts(sample: Sample, spec: Cluster, model: MomentModel) -> list[int]:
+    """The number of clusters in each clustering variable, wherever the model's rows are."""
+
+
+@generic
+def recentre(
+    fit: Fit, model: MomentModel
+) -> tuple[MomentModel, Callable[[MomentModel], MomentModel] | None] | None:
+    """Make the moments of `model` hold at the estimate, in a way that the fit's estimator heeds.
+
+    Gives the model to draw rows from, and what to do to each draw. None if the estimator does
+    not aim at the θ where the moments hold, so that rows must be drawn as they are.
+    """
+
+
+@generic
+def purged_jacobian(
+    spec: MomentCovariance, model: MomentModel, theta: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """A root of V⁻¹, and that root times Kleibergen's D."""

@@ -1,20 +1,16 @@
-"""`bootstrap`, and the private generics that fit it to each covariance and estimator."""
+"""The generic `bootstrap`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from momentfit.dispatch import generic
-from momentfit.types import FloatArray
 
 if TYPE_CHECKING:
-    from momentfit.covariance.specs import MomentCovariance
     from momentfit.estimators.fit import Fit
     from momentfit.inference.resampling.result import BootstrapResult
-    from momentfit.models.base import MomentModel
 
 Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 
@@ -62,24 +58,3 @@ def bootstrap(
     >>> boot.draws.shape, boot.n_failed
     ((99, 2), 0)
     """
-
-
-@generic
-def natural_scheme(spec: MomentCovariance, model: MomentModel) -> str | None:
-    """The scheme that keeps the dependence for which `spec` allows; None if that is unknown."""
-
-
-@generic
-def recentre(
-    fit: Fit, model: MomentModel
-) -> tuple[MomentModel, Callable[[MomentModel], MomentModel] | None] | None:
-    """Make the moments of `model` hold at the estimate, in a way that the fit's estimator heeds.
-
-    Gives the model to draw rows from, and what to do to each draw. None if the estimator does
-    not aim at the θ where the moments hold, so that rows must be drawn as they are.
-    """
-
-
-@generic
-def miss_robust_vcov(fit: Fit, spec: MomentCovariance) -> FloatArray:
-    """The covariance that studentises draws which are not recentred."""

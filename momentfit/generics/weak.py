@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from momentfit.dispatch import also_named, generic
-from momentfit.types import FloatArray, Theta
+from momentfit.types import Theta
 
 if TYPE_CHECKING:
-    from momentfit.covariance.specs import MomentCovariance
     from momentfit.estimators.fit import Fit
     from momentfit.estimators.kclass import KClassFit
     from momentfit.inference.results import TestResult, TestSet
@@ -257,15 +256,3 @@ def conf_set(
     >>> len(found.intervals), found.contains(0.1), found.contains(0)
     (1, True, False)
     """
-
-
-@generic
-def is_bilinear(spec: MomentCovariance, model: MomentModel) -> bool:
-    """Whether S is known to be a bilinear form in the moments' rows (private)."""
-
-
-@generic
-def purged_jacobian(
-    spec: MomentCovariance, model: MomentModel, theta: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """A root of V⁻¹, and that root times Kleibergen's D (private)."""

@@ -1,14 +1,15 @@
-"""`MomentModel`, and the base of the models that are made from another model."""
+"""`MomentModel`, and the base of the models that remember how they were built."""
 
 import functools
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 import pandas as pd
 
 from momentfit.covariance.specs import HAC, IID, MomentCovariance, covariance_spec
-from momentfit.data.sample import FrequencyWeights, ObsWeights, RowWeights, Sample
+from momentfit.data.obs_weights import FrequencyWeights, ObsWeights, RowWeights
+from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, SpecificationError
 from momentfit.generics.doors import series
@@ -18,6 +19,7 @@ from momentfit.options import duplicates, finite_vector, flag, listing, whole
 from momentfit.types import Theta, Which
 
 if TYPE_CHECKING:
+    from momentfit.remodel.base import Step
     from momentfit.remodel.smoothing import Smoothing
 
 
@@ -118,10 +120,8 @@ class MomentModel:
     @functools.cached_property
     def row_weights(self) -> RowWeights:
         """The observation weights as numbers."""
-        weights, sample = self.obs_weights, self.sample_rows
-        if weights is None:
-            return RowWeights(self.n)
-        return sample.memo.get(weights, lambda: weights.resolve(sample))
+        weights = self.obs_weights
+        return RowWeights(self.n) if weights is None else weights.resolve(self.sample_rows)
 
     def __getitem__(self, which: Which) -> "MomentModel":
         return select_moments(self, list(which) if isinstance(which, tuple) else which)
@@ -131,6 +131,14 @@ class MomentModel:
     def __repr__(self) -> str:
         sizes = f"n={self.n}, k={self.k}, q={self.q}"
         return f"<{describe.raw(self)}; {sizes}; {describe.raw(self.vcov)}>"
+
+
+def require_model(model: MomentModel) -> MomentModel:
+    """Refuse anything else, such as a fit."""
+    if not isinstance(model, MomentModel):
+        hint = " Pass fit.model." * hasattr(model, "model")
+        raise SpecificationError(f"This needs a model, not a {type(model).__name__}.{hint}")
+    return model
 
 
 def sample_of(data: object, n: int) -> Sample:
@@ -150,25 +158,32 @@ def inherited(model: MomentModel, **changes: Any) -> dict[str, Any]:
     return fields | {"origin": model.sample_rows} | changes
 
 
+@attrs.frozen(eq=False, repr=False)
+class Lineage:
+    """How a model was built, and the steps that it has absorbed since, in their order."""
+
+    build: Callable[..., MomentModel]
+    arguments: Mapping[str, Any]
+    steps: tuple["Step", ...] = ()
+    aliases: Mapping[str, str] = attrs.field(factory=dict)
+    """Other keywords by which `update` takes an argument."""
+
+
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Remodel(MomentModel):
-    """A model made from a `parent`, which it reaches only through generics."""
+class BuiltModel(MomentModel):
+    """A model that a builder made. Without a `lineage` it was derived, and cannot be rebuilt."""
 
-    parent: MomentModel
+    lineage: Lineage | None = attrs.field(default=None, repr=False)
 
-    def on(self, parent: MomentModel) -> MomentModel:
-        """The same re-modelling of another parent with the same parameters and moments."""
-        return self._moved(parent)
-
-    def _moved(self, parent: MomentModel, **changes: Any) -> Self:
-        return attrs.evolve(self, parent=parent, **inherited(parent, **changes))
+    names_from_data: ClassVar[bool] = False
+    """Whether its parameters are named after columns, so that no system takes them as shared."""
 
 
-def original(model: MomentModel) -> MomentModel:
-    """The model under all its re-modellings."""
-    while isinstance(model, Remodel):
-        model = model.parent
-    return model
+def own_fields(thing: Any, base: type) -> dict[str, Any]:
+    """The fields that the class of `thing` adds to `base`, as keywords."""
+    shared = attrs.fields_dict(base) if attrs.has(base) else {}
+    fields = attrs.fields(type(thing))
+    return {f.alias: getattr(thing, f.name) for f in fields if f.init and f.name not in shared}
 
 
 @describe.register(MomentModel)

@@ -6,24 +6,23 @@ from typing import Any
 import attrs
 
 from momentfit.covariance.specs import MomentCovariance, covariance_spec
-from momentfit.data.sample import ObsWeights, Sample
+from momentfit.data.obs_weights import ObsWeights
+from momentfit.data.sample import Sample
 from momentfit.data.tables import Table, complete_rows
 from momentfit.distributed.partitions import is_partitioned, needs_rows, table_of
 from momentfit.errors import DataError, SpecificationError, recording
-from momentfit.generics.private import reconfigure
 from momentfit.generics.remodel import merge, subset
 from momentfit.keywords import keywords
-from momentfit.models.base import MomentModel
+from momentfit.models.base import Lineage, MomentModel
 from momentfit.models.equations import draft, names_parameters, regressions, row_needs
 from momentfit.models.formula import FormulaModel
 from momentfit.models.function import MomentFunction, function_model
 from momentfit.models.relation import Relation, check_names, read
 from momentfit.models.system import SystemModel
 from momentfit.options import by_name, finite_vector, floats, listing, position, protected, spelling
-from momentfit.remodel.lineage import Recipe
 from momentfit.remodel.merging import numbered, stack
-from momentfit.remodel.smoothing import Smoothing
-from momentfit.remodel.updating import maybe_smooth, with_settings
+from momentfit.remodel.settings import reconfigure, with_settings
+from momentfit.remodel.smoothing import Smoothing, maybe_smooth
 from momentfit.types import Theta
 
 Equation = str | MomentFunction
@@ -88,10 +87,12 @@ def moment_model(
     settings = _settings(vcov, vcov_options, centered_vcov, obs_weights)
     missing, x = spelling("missing", missing, ("drop", "raise")), protected(x)
     arguments = {"g": g, "x": x, "theta0": protected(theta0), "grad": grad, "missing": missing}
+    arguments |= settings
     if callable(g):
-        data = protected(data)
-        recipe = Recipe(moment_model, arguments | {"data": data})
-        model = _of_function(g, data if x is None else x, theta0, grad, data, recipe)
+        # A function's data are its x, unless a frame was given beside x.
+        data, aliases = protected(data), {"data": "x"} if data is None else {}
+        lineage = Lineage(moment_model, arguments | {"data": data}, aliases=aliases)
+        model = _of_function(g, data if x is None else x, theta0, grad, data, lineage)
         return maybe_smooth(with_settings(model, missing, **settings), smooth)
     if grad is not None:
         raise SpecificationError("grad is for functions: formulas are differentiated exactly.")
@@ -101,18 +102,18 @@ def moment_model(
             "argument holds the instruments."
         )
     table = table_of(data)
-    recipe = Recipe(moment_model, arguments | {"data": table})
+    lineage = Lineage(moment_model, arguments | {"data": table})
     if isinstance(g, str) and not (x is None and names_parameters(g, theta0, table)):
         drafts, table = draft(g, x, theta0, table)
         if len(drafts) == 1:
-            (model,) = regressions(drafts, table, missing, settings | {"recipe": recipe}, False)
+            (model,) = regressions(drafts, table, missing, settings | {"lineage": lineage}, False)
         else:
             drafts = [attrs.evolve(each, theta0=None) for each in drafts]
             parts = regressions(drafts, table, missing, settings, False)
             names = [getattr(part, "response_name", "") for part in parts]
-            model = stack(names, parts, recipe=recipe, theta0=theta0)
+            model = stack(names, parts, lineage=lineage, theta0=theta0)
     else:
-        model = _of_formulas(g, x, table, missing, theta0, settings | {"recipe": recipe})
+        model = _of_formulas(g, x, table, missing, theta0, settings | {"lineage": lineage})
     return maybe_smooth(model, smooth)
 
 
@@ -122,7 +123,7 @@ def _settings(vcov: Any, options: Any, centered_vcov: bool, obs_weights: Any) ->
 
 
 def _of_function(
-    g: MomentFunction, x: Any, theta0: Any, grad: Any, data: object, recipe: Recipe | None
+    g: MomentFunction, x: Any, theta0: Any, grad: Any, data: object, lineage: Lineage | None
 ) -> MomentModel:
     if is_partitioned(x) or is_partitioned(data):
         needs_rows("A moment function")
@@ -131,7 +132,7 @@ def _of_function(
     names = tuple(by_name(theta0) or numbered(floats("theta0", theta0).size))
     start = dict(zip(names, finite_vector(theta0, names, "theta0"), strict=True))
     with recording() as notes:
-        model = function_model(g, x, start, grad, data, recipe=recipe)
+        model = function_model(g, x, start, grad, data, lineage=lineage)
     return attrs.evolve(model, notes=tuple(notes)) if notes else model
 
 
@@ -240,11 +241,11 @@ def sys_moment_model(
         if formulas:
             parts[j] = _beside(parts[j], parts[formulas[0]], settings)
     ordered = [parts[j] for j in range(len(names))]
-    recipe = Recipe(sys_moment_model, arguments | {"missing": missing})
+    lineage = Lineage(sys_moment_model, arguments | settings | {"missing": missing})
     if len(formulas) == len(names):
-        return maybe_smooth(stack(names, ordered, recipe=recipe), smooth)
+        return maybe_smooth(stack(names, ordered, lineage=lineage), smooth)
     merged: SystemModel = merge(*ordered)
-    system = stack(names, merged.equations, recipe=recipe)
+    system = stack(names, merged.equations, lineage=lineage)
     return maybe_smooth(with_settings(system, missing, **settings), smooth)
 
 
@@ -259,7 +260,7 @@ def _beside(part: MomentModel, like: MomentModel, settings: dict[str, Any]) -> M
             "Beside formulas, it must return a row for each row of the data."
         )
     shared = settings | {"origin": sample, "n_dropped": like.n_dropped}
-    return reconfigure.raw(part, **shared)
+    return reconfigure(part, **shared)
 
 
 def _per_equation(option: str, given: Any, names: list[str], repeat: bool = False) -> list[Any]:

@@ -3,6 +3,7 @@
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
 from momentfit.errors import SpecificationError
 from momentfit.generics.models import (
@@ -27,12 +28,10 @@ from momentfit.generics.private import (
     instrument_root,
     linear_layout,
     moment_size,
-    reanchor,
-    shared_moments,
 )
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, require_model
 from momentfit.numerics import blocks, derivatives
-from momentfit.options import vector
+from momentfit.options import protected, vector
 from momentfit.types import FloatArray
 
 DEFINITION = (eval_moment, residuals, fitted, mean_moment, eval_d_moment, d_residuals)
@@ -41,7 +40,9 @@ DEFINITION = (eval_moment, residuals, fitted, mean_moment, eval_d_moment, d_resi
 
 def moments(model: MomentModel, theta: FloatArray) -> FloatArray:
     """`eval_moment`, with the shape that a user's method returned checked."""
-    rows = np.asarray(shared_moments.raw(model, theta), dtype=np.float64)
+    # A function model's method has a twin that spares the copy, since the rows are only read.
+    method = eval_moment.dispatch(type(model))
+    rows = np.asarray(getattr(method, "uncopied", method)(model, theta.copy()), dtype=np.float64)
     if rows.ndim == 1 and model.q == 1:
         rows = rows[:, None]
     if rows.shape != (model.n, model.q):
@@ -91,11 +92,6 @@ def whitened_jacobian(model: MomentModel, theta: FloatArray, root: FloatArray) -
 def require_theta(theta: FloatArray | None, model: MomentModel) -> FloatArray:
     """Refuse a call on a model that leaves `theta` out."""
     return vector(theta, model.par_names) if theta is None else theta  # type: ignore[arg-type]
-
-
-@shared_moments.register(MomentModel)
-def _general_shared_moments(model: MomentModel, theta: FloatArray) -> FloatArray:
-    return eval_moment.raw(model, theta.copy())
 
 
 @mean_moment.register(MomentModel)
@@ -162,7 +158,6 @@ def _general_instrument_root(model: MomentModel) -> FloatArray | None:
 @linear_layout.register(MomentModel)
 @instrument_columns.register(MomentModel)
 @iid_factor.register(MomentModel)
-@reanchor.register(MomentModel)
 def _unknown(model: MomentModel, *args: Any) -> None:
     return None
 
@@ -193,9 +188,37 @@ def _general_d_residuals(model: MomentModel, theta: FloatArray) -> FloatArray:
 @model_dims.register(MomentModel)
 def _general_dims(model: MomentModel) -> dict[str, Any]:
     names = ("n", "k", "q", "par_names", "mom_names", "theta0")
-    return {name: getattr(model, name) for name in names}
+    return {name: protected(getattr(model, name)) for name in names}
 
 
 @set_coef.register(MomentModel)
 def _general_coef(model: MomentModel, theta: FloatArray) -> FloatArray:
     return require_theta(theta, model)
+
+
+def model_column(model: MomentModel, name: str) -> "pd.Series[Any]":
+    """Return a column of the data on the model's rows, whatever was dropped or chosen since.
+
+    It also takes what `Cluster` holds in `references`, which may be values in place of a name.
+
+    Examples
+    --------
+    >>> model = mf.moment_model("y ~ 1", data={"y": [1, None, 3], "firm": ["a", "b", "c"]})
+    >>> mf.model_column(model, "firm").to_dict()
+    {0: 'a', 2: 'c'}
+    """
+    return require_model(model).sample_rows.lookup(name, "The column")
+
+
+def model_weights(model: MomentModel) -> "pd.Series[float]":
+    """Return the observation weights on the model's rows: counts, or of mean one, or ones.
+
+    Examples
+    --------
+    >>> weights = mf.SamplingWeights([3, 1])
+    >>> model = mf.moment_model("y ~ 1", data={"y": [0, 4]}, obs_weights=weights)
+    >>> mf.model_weights(model).to_list()
+    [1.5, 0.5]
+    """
+    index, values = require_model(model).sample_rows.index, model.row_weights.values
+    return pd.Series(1.0 if values is None else values.copy(), index=index)

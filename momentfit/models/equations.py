@@ -7,7 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.data.sample import RowWeights, Sample
+from momentfit.data.obs_weights import ObsWeights, RowWeights
+from momentfit.data.sample import Sample
 from momentfit.data.store import Store
 from momentfit.data.tables import Table
 from momentfit.distributed.partitions import PartitionedTable, needs_rows
@@ -20,7 +21,6 @@ from momentfit.models.nonlinear import NonlinearModel
 from momentfit.models.regression import RegressionModel, screen_instruments
 from momentfit.models.relation import Relation, check_names, read
 from momentfit.options import INTERCEPT, by_name, finite_vector
-from momentfit.remodel.updating import references
 
 
 @attrs.frozen(eq=False)
@@ -93,8 +93,7 @@ def _are_columns(items: Sequence[object], table: Table) -> bool:
 
 def row_needs(table: Table, settings: dict[str, Any]) -> dict[str, Any]:
     """The clusters and weights, on the table's rows."""
-    whole, needed = Sample(table), references(settings["vcov"], settings["obs_weights"])
-    return {name: whole.lookup(reference, name) for name, reference in needed.items()}
+    return Sample(table).needs(settings["vcov"], settings["obs_weights"])
 
 
 def sides_of(drafts: Sequence[Draft]) -> list[Side]:
@@ -134,9 +133,7 @@ def assemble(
 ) -> list[RegressionModel]:
     """Make a model of each draft, given the design of `sides_of(drafts)`."""
     sample, given = shared["origin"], shared["obs_weights"]
-    weights = RowWeights(sample.n)
-    if hasattr(given, "resolve"):
-        weights = sample.memo.get(given, lambda: given.resolve(sample))
+    weights = given.resolve(sample) if isinstance(given, ObsWeights) else RowWeights(sample.n)
     pooled: dict[int, str] = {}
     for j in range(len(drafts) * pool):
         pooled = dict(zip(design.sides[j].tolist(), design.names[j], strict=True)) | pooled

@@ -17,16 +17,15 @@ from momentfit.generics.models import (
     residuals,
 )
 from momentfit.generics.private import describe
-from momentfit.models.base import MomentModel
+from momentfit.models.base import BuiltModel
 from momentfit.models.defaults import require_theta
 from momentfit.models.relation import Relation, Variables
 from momentfit.options import listing, vector
-from momentfit.remodel.lineage import Recipe
 from momentfit.types import FloatArray, Theta
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class FormulaModel(MomentModel):
+class FormulaModel(BuiltModel):
     """The moments lhs − rhs of a list of formulas. `moment_model` builds it.
 
     Examples
@@ -40,7 +39,6 @@ class FormulaModel(MomentModel):
     formulas: tuple[str, ...]
     relations: tuple[Relation, ...] = attrs.field(repr=False)
     variables: Variables = attrs.field(repr=False)
-    recipe: Recipe | None = attrs.field(default=None, repr=False)
 
 
 @describe.register(FormulaModel)

@@ -9,13 +9,12 @@ import pandas as pd
 
 from momentfit.errors import DataError, SpecificationError, warn
 from momentfit.generics.models import eval_d_moment, eval_moment, mean_moment
-from momentfit.generics.private import describe, moment_size, shared_moments
-from momentfit.models.base import MomentModel, sample_of
+from momentfit.generics.private import describe, moment_size
+from momentfit.models.base import BuiltModel, MomentModel, sample_of
 from momentfit.models.defaults import mean_of, numerical_jacobian, root_mean_squares
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.linalg import nonzero
-from momentfit.options import floats, listing
-from momentfit.remodel.lineage import Recipe
+from momentfit.options import floats, listing, read_only
 from momentfit.types import FloatArray
 
 MomentFunction = Callable[[FloatArray, Any], Any]
@@ -47,7 +46,7 @@ class _LastCall:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class FunctionModel(MomentModel):
+class FunctionModel(BuiltModel):
     """The moments `g(theta, x)`. `moment_model` builds it from a function.
 
     `g` receives its own float copy of θ, and must give the same result for the same θ.
@@ -63,7 +62,6 @@ class FunctionModel(MomentModel):
     g: MomentFunction
     x: Any = attrs.field(repr=False)
     grad: MomentFunction | None = None
-    recipe: Recipe | None = attrs.field(default=None, repr=False)
     _last: _LastCall = attrs.field(factory=_LastCall, repr=False)
 
     def __attrs_post_init__(self) -> None:
@@ -217,11 +215,11 @@ def _function_moments(model: FunctionModel, theta: FloatArray) -> FloatArray:
     return model._rows(np.asarray(theta, dtype=np.float64)).copy(order="K")
 
 
-@shared_moments.register(FunctionModel, relies_on=[eval_moment])
-def _function_shared_moments(model: FunctionModel, theta: FloatArray) -> FloatArray:
-    rows = model._rows(theta).view()
-    rows.flags.writeable = False
-    return rows
+def _uncopied_moments(model: FunctionModel, theta: FloatArray) -> FloatArray:
+    return read_only(model._rows(theta).view())
+
+
+vars(_function_moments)["uncopied"] = _uncopied_moments
 
 
 @mean_moment.register(FunctionModel, relies_on=[eval_moment])

@@ -1,7 +1,7 @@
 """`LinearModel`: one linear equation with instruments."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from momentfit.data.store import Layout, Store
 from momentfit.data.tables import Table
-from momentfit.errors import IdentificationError
+from momentfit.errors import IdentificationError, SpecificationError
 from momentfit.formulas.encoding import Encoder
 from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
@@ -32,6 +32,7 @@ from momentfit.generics.private import (
     iid_factor,
     instrument_root,
     linear_layout,
+    moment_size,
 )
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import DEFINITION, require_theta
@@ -40,7 +41,7 @@ from momentfit.models.linear_form import LinearForm
 from momentfit.models.regression import RegressionModel
 from momentfit.numerics import linalg
 from momentfit.numerics.factors import CovarianceRoot
-from momentfit.options import spelling, vector
+from momentfit.options import read_only, spelling, vector
 from momentfit.types import BoolArray, FloatArray, IntArray, Theta
 
 
@@ -58,6 +59,8 @@ class LinearModel(RegressionModel):
     response_position: int = attrs.field(repr=False)
     regressor_positions: IntArray = attrs.field(repr=False)
     encoder: Encoder | None = attrs.field(default=None, repr=False)
+
+    names_from_data: ClassVar[bool] = True
 
     def in_store(self, store: Store, moved: IntArray) -> dict[str, Any]:
         return RegressionModel.in_store(self, store, moved) | {
@@ -86,7 +89,7 @@ class LinearModel(RegressionModel):
         """For each regressor, whether it is endogenous: not among the instruments, or their sum."""
         root = self.store.root(self.row_weights)
         x, span = root[:, self.regressor_positions], np.linalg.qr(instrument_root.raw(self))[0]
-        return linalg.norms(x - span @ (span.T @ x)) > 1e-9 * linalg.norms(x)
+        return read_only(linalg.norms(x - span @ (span.T @ x)) > 1e-9 * linalg.norms(x))
 
 
 @describe.register(LinearModel)
@@ -153,6 +156,16 @@ def _linear_iid_factor(model: LinearModel, theta: FloatArray) -> CovarianceRoot 
     return CovarianceRoot(linalg.norms(errors) * model._form.basis.T)
 
 
+@moment_size.register(LinearModel, relies_on=DEFINITION)
+def _linear_moment_size(model: LinearModel, theta: FloatArray) -> Any:
+    if model.store.holds_rows:
+        return moment_size.dispatch(RegressionModel)(model, theta)
+    # It serves only as a unit, so its value under homoskedasticity will do, and takes no pass.
+    root = model.store.root(model.row_weights)
+    errors = linalg.norms(root @ model._layout.coefficients(theta))
+    return errors * linalg.norms(root)[model.instrument_positions]
+
+
 @default_start.register(LinearModel)
 def _linear_start(model: LinearModel) -> FloatArray:
     # Also the start for a subclass whose moments are no longer linear.
@@ -204,3 +217,16 @@ def _linear_prediction(model: LinearModel, data: object = None, theta: Theta | N
     if model.encoder is None:
         return predict.dispatch(MomentModel)(model)
     return pd.Series(model.encoder.transform(table) @ point, index=table.index.copy())
+
+
+def linear_equation(model: Any, purpose: str) -> LinearModel:
+    """The one linear equation that a model or a fit is, or an error saying `purpose` needs one."""
+    model = model if isinstance(model, MomentModel) else getattr(model, "model", model)
+    if isinstance(model, LinearModel) and linear_layout.raw(model) is not None:
+        return model
+    raise SpecificationError(
+        f"{purpose} needs one linear equation, unrestricted and unsmoothed, and this is "
+        f"{describe.raw(model)}. `equation` takes one out of a system, and `model.parent` is a "
+        "restricted or smoothed model's original. For any model, k_test and conf_set with "
+        "type='K' or 'S' are valid under weak identification."
+    )

@@ -9,7 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from momentfit.numerics import linalg
+from momentfit.options import read_only
 from momentfit.types import FloatArray, IntArray
+
+
+def _locked(values: FloatArray) -> FloatArray:
+    return read_only(values.view())
 
 
 @attrs.frozen(eq=False)
@@ -20,10 +25,10 @@ class LinearForm:
     orthonormal basis of the instruments, so Z′X, which squares the condition number, is not used.
     """
 
-    basis: FloatArray
-    offset: FloatArray
-    slope: FloatArray
-    lengths: FloatArray
+    basis: FloatArray = attrs.field(converter=_locked)
+    offset: FloatArray = attrs.field(converter=_locked)
+    slope: FloatArray = attrs.field(converter=_locked)
+    lengths: FloatArray = attrs.field(converter=_locked)
     """For each column of `slope`, the length against which it is judged to vanish."""
 
     @classmethod

@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.data.sample import RowWeights
+from momentfit.data.obs_weights import RowWeights
 from momentfit.data.store import Store
-from momentfit.errors import warn
+from momentfit.errors import recording, warn
 from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
     d_residuals,
@@ -19,24 +19,21 @@ from momentfit.generics.models import (
     residuals,
 )
 from momentfit.generics.private import iid_factor, instrument_columns, instrument_root, moment_size
-from momentfit.generics.remodel import select_moments
-from momentfit.models.base import MomentModel
+from momentfit.models.base import BuiltModel, MomentModel
 from momentfit.models.identification import dependence
 from momentfit.numerics import blocks, linalg
 from momentfit.numerics.factors import CovarianceRoot
-from momentfit.options import listing, positions, spelling
-from momentfit.remodel.lineage import Recipe
-from momentfit.types import FloatArray, IntArray, Which
+from momentfit.options import listing, spelling
+from momentfit.types import FloatArray, IntArray
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class RegressionModel(MomentModel):
+class RegressionModel(BuiltModel):
     """g_i(θ) = z_i e_i(θ)."""
 
     formula: str
     store: Store = attrs.field(repr=False)
     instrument_positions: IntArray = attrs.field(repr=False)
-    recipe: Recipe | None = attrs.field(default=None, repr=False)
 
     def in_store(self, store: Store, moved: IntArray) -> dict[str, Any]:
         """The fields that change when column j goes to position `moved[j]` of another store."""
@@ -130,13 +127,9 @@ def _regression_matrix(model: RegressionModel, type: str = "regressors") -> pd.D
     return by_row(model, _instruments(model).copy(), model.mom_names)
 
 
-@select_moments.register(RegressionModel, relies_on=[eval_moment])
-def _regression_selection(model: RegressionModel, which: Which) -> MomentModel:
-    at = positions(which, model.mom_names, "moment")
-    names = tuple(model.mom_names[j] for j in at)
-    return attrs.evolve(
-        model,
-        mom_names=names,
-        instrument_positions=model.instrument_positions[at],
-        recipe=model.recipe and attrs.evolve(model.recipe, moments=names),
-    )
+def screened(model: RegressionModel) -> RegressionModel:
+    """The model without the instruments that are redundant on its rows."""
+    with recording() as notes:
+        at, names = model.instrument_positions, model.mom_names
+        kept = screen_instruments(model.store, model.row_weights, at, names)
+    return attrs.evolve(model, notes=(*model.notes, *notes), **kept) if notes else model

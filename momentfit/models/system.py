@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from momentfit.data.store import Layout
+from momentfit.dispatch import Composite
 from momentfit.errors import IdentificationError
-from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
     d_residuals,
     eval_d_moment,
@@ -32,19 +32,19 @@ from momentfit.generics.private import (
     instrument_columns,
     instrument_root,
     linear_layout,
+    moment_size,
 )
-from momentfit.models.base import MomentModel
+from momentfit.models.base import BuiltModel, MomentModel
 from momentfit.models.defaults import jacobian_of, jacobian_rows, mean_of, moments, require_theta
 from momentfit.models.linear_form import LinearForm
 from momentfit.numerics import blocks, factors, linalg
 from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import listing, vector
-from momentfit.remodel.lineage import Recipe
 from momentfit.types import FloatArray, IntArray, Theta
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class SystemModel(MomentModel):
+class SystemModel(Composite, BuiltModel):
     """Several models on the same rows. `sys_moment_model` and `merge` build it.
 
     Attributes
@@ -57,7 +57,10 @@ class SystemModel(MomentModel):
     equations: tuple[MomentModel, ...] = attrs.field(repr=False)
     positions: tuple[IntArray, ...] = attrs.field(repr=False)
     """Where each equation's parameters stand in θ."""
-    recipe: Recipe | None = attrs.field(default=None, repr=False)
+
+    @property
+    def made_from(self) -> tuple[MomentModel, ...]:
+        return self.equations
 
     def _parts(self, theta: FloatArray) -> Iterator[tuple[MomentModel, FloatArray]]:
         return zip(self.equations, (theta[at] for at in self.positions), strict=True)
@@ -84,6 +87,11 @@ def _system_moments(model: SystemModel, theta: FloatArray) -> FloatArray:
 @mean_moment.register(SystemModel, relies_on=[eval_moment])
 def _system_mean(model: SystemModel, theta: FloatArray) -> FloatArray:
     return np.concatenate([mean_of(part, own) for part, own in model._parts(theta)])
+
+
+@moment_size.register(SystemModel, relies_on=[eval_moment])
+def _system_moment_size(model: SystemModel, theta: FloatArray) -> FloatArray:
+    return np.concatenate([moment_size.raw(*part) for part in model._parts(theta)])
 
 
 @eval_d_moment.register(SystemModel, relies_on=[eval_moment])
@@ -244,7 +252,8 @@ def _system_matrix(model: SystemModel, type: str = "regressors") -> pd.DataFrame
 def _system_d_residuals(model: SystemModel, theta: FloatArray) -> pd.DataFrame:
     frames = []
     for part, at in zip(model.equations, model.positions, strict=True):
-        slopes = np.zeros((model.n, model.k))
-        slopes[:, at] = d_residuals.raw(part, theta[at])
-        frames.append(by_row(model, slopes, model.par_names))
+        own = d_residuals(part, theta[at])
+        slopes = np.zeros((len(own), model.k))
+        slopes[:, at] = own
+        frames.append(pd.DataFrame(slopes, own.index, list(model.par_names)))
     return pd.concat(frames, axis=1, keys=list(model.equation_names))

@@ -59,9 +59,10 @@ class Condition:
         return bool(np.allclose(slopes, self.gradient(theta)[j], rtol=1e-12, atol=0))
 
     def renumbered(self, at: IntArray) -> "Condition":
-        """The same condition on the shorter vector θ[at]."""
+        """The same condition on the vector θ[at], where −1 stands for a new parameter."""
         written = tuple(at.tolist().index(j) for j in self.written)
-        return attrs.evolve(self, written=written, row=None if self.row is None else self.row[at])
+        row = None if self.row is None else np.append(self.row, 0)[at]
+        return attrs.evolve(self, written=written, row=row)
 
     def _bind(self, theta: FloatArray) -> dict[str, float]:
         return {symbol: theta[j] for symbol, j in zip(self.symbols, self.written, strict=True)}

@@ -6,19 +6,22 @@ from typing import Any, TypeGuard
 import attrs
 import numpy as np
 
+from momentfit.covariance.specs import IID, MDS, MomentCovariance
 from momentfit.data.store import unite
-from momentfit.errors import DataError, SpecificationError
-from momentfit.generics.models import eval_moment, linear_form
-from momentfit.generics.private import describe, reconfigure, unrestricted
+from momentfit.dispatch import Composite
+from momentfit.errors import DataError, MomentfitWarning, SpecificationError, warn
+from momentfit.generics.models import eval_moment
+from momentfit.generics.private import describe, instrument_root
 from momentfit.generics.remodel import equation, merge
-from momentfit.models.base import MomentModel, inherited, original
+from momentfit.models.base import MomentModel, inherited
 from momentfit.models.function import FunctionModel
-from momentfit.models.linear import LinearModel
 from momentfit.models.nonlinear import NonlinearModel
 from momentfit.models.regression import RegressionModel
 from momentfit.models.system import SystemModel
 from momentfit.options import duplicates, listing, positions
-from momentfit.remodel.restricted import RestrictedModel
+from momentfit.remodel.base import Mapped
+from momentfit.remodel.restricted import RestrictedModel, unrestricted
+from momentfit.remodel.settings import SETTINGS, reconfigure
 from momentfit.types import Which
 
 
@@ -29,13 +32,17 @@ def numbered(count: int) -> tuple[str, ...]:
 
 def _names_are_chosen(model: MomentModel) -> bool:
     """Whether the user named the parameters. Only such names can be meant as shared."""
-    model = original(model)
+    if isinstance(model, Composite):
+        parts: Any = model.made_from
+        renamed = (
+            not isinstance(model, Mapped | SystemModel) and model.par_names != parts[0].par_names
+        )
+        return renamed or any(map(_names_are_chosen, parts))
     if isinstance(model, FunctionModel) and isinstance(model.x, MomentModel):
         return model.par_names != model.x.par_names or _names_are_chosen(model.x)
     if isinstance(model, NonlinearModel):  # One that was linear keeps its columns' names.
         return model.relation.symbols == model.par_names
-    from_columns = isinstance(model, LinearModel) or linear_form.raw(model) is not None
-    return not from_columns and model.par_names != numbered(model.k)
+    return not getattr(model, "names_from_data", False) and model.par_names != numbered(model.k)
 
 
 def _is_plain_system(model: MomentModel) -> TypeGuard[SystemModel]:
@@ -78,7 +85,7 @@ def _members(model: MomentModel) -> list[tuple[str | None, MomentModel]]:
         return list(zip(model.equation_names, model.equations, strict=True))
     if not isinstance(model, MomentModel):
         raise SpecificationError(f"merge takes models, not a {type(model).__name__}.")
-    whole = unrestricted.raw(model)[0]
+    whole = unrestricted(model)[0]
     if (whole is not model and isinstance(whole, SystemModel)) or model.smoothing is not None:
         raise SpecificationError("Merge first, and then restrict or smooth the whole system.")
     return [(None, model)]
@@ -114,10 +121,33 @@ def _general_merge(model: MomentModel, *others: MomentModel) -> SystemModel:
                 "The models have different observation weights, and a system has one set. "
                 "Give each the same with update(model, obs_weights=...)."
             )
-    settings = {name: getattr(model, name) for name in ("vcov", "centered_vcov", "obs_weights")}
-    parts = [reconfigure.raw(part, origin=model.sample_rows, **settings) for _, part in members]
+        if _covariance_of(model) != _covariance_of(other):
+            first, lost = (
+                describe.raw(each.vcov) + ", uncentred" * (not each.centered_vcov)
+                for each in (model, other)
+            )
+            warn(
+                f"A system has one covariance, that of its first model ({first}), "
+                f"so that of {describe.raw(other)} ({lost}) is lost. Give each "
+                "the same with update(model, vcov=..., centered_vcov=...).",
+                MomentfitWarning,
+            )
     names = [name or f"Eqn{j}" for j, (name, _) in enumerate(members, 1)]
-    return stack(names, share_store(parts))
+    return stack(names, alike([part for _, part in members]))
+
+
+def _covariance_of(model: MomentModel) -> tuple[MomentCovariance, bool]:
+    plain = type(model.vcov) is IID and (
+        model.row_weights.scale is not None or instrument_root.raw(model) is None
+    )
+    return MDS() if plain else model.vcov, model.centered_vcov
+
+
+def alike(parts: Sequence[MomentModel]) -> list[MomentModel]:
+    """Give models on the same rows the sample and the settings of the first, and one store."""
+    first = parts[0]
+    settings = {name: getattr(first, name) for name in SETTINGS}
+    return share_store([reconfigure(part, origin=first.sample_rows, **settings) for part in parts])
 
 
 @equation.register(SystemModel, relies_on=[eval_moment])

@@ -1,51 +1,18 @@
 """`RestrictedModel`: any model seen through θ = h(φ)."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeGuard
 
 import attrs
 import numpy as np
-import pandas as pd
 
-from momentfit.covariance.independent import COVARIANCE
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
-from momentfit.dispatch import Generic
 from momentfit.errors import SpecificationError
-from momentfit.generics.doors import by_row, frame, series
-from momentfit.generics.estimators import first_step_weights
-from momentfit.generics.inference import vcov
-from momentfit.generics.models import (
-    d_residuals,
-    eval_d_moment,
-    eval_moment,
-    eval_weights,
-    fitted,
-    freeze_vcov,
-    linear_form,
-    mean_moment,
-    model_matrix,
-    model_response,
-    moment_vcov,
-    predict,
-    residuals,
-)
-from momentfit.generics.private import (
-    default_start,
-    describe,
-    iid_factor,
-    instrument_columns,
-    instrument_root,
-    linear_layout,
-    moment_size,
-    one_variance,
-    quadratic_layout,
-    reanchor,
-    unrestricted,
-    vcov_slope,
-)
+from momentfit.generics.doors import frame, series
+from momentfit.generics.private import default_start
 from momentfit.generics.remodel import get_restrict, rest_model
-from momentfit.models.base import MomentModel, Remodel, inherited, original
-from momentfit.models.defaults import moments, require_theta
+from momentfit.models.base import MomentModel, inherited
 from momentfit.options import by_name, finite_vector, listing, vector
+from momentfit.remodel.base import NO_CHANGES, Changes, Mapped, Step, is_mapped
 from momentfit.remodel.conditions import (
     Condition,
     RestrictionValues,
@@ -56,11 +23,19 @@ from momentfit.remodel.conditions import (
 from momentfit.remodel.restriction import Restriction, restriction_of
 from momentfit.types import FloatArray, Theta
 
-_SPECS = (MomentCovariance, IID, MDS, Cluster, HAC)
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Restrict(Step):
+    """The map of the parameters."""
+
+    restriction: Restriction
+
+    def words(self, model: Mapped) -> str:
+        return f"restricted by {listing(self.restriction.texts) or 'nothing'}"
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class RestrictedModel(Remodel):
+class RestrictedModel(Mapped):
     """A model over the parameters that restrictions leave free. `rest_model` builds it.
 
     Attributes
@@ -72,31 +47,77 @@ class RestrictedModel(Remodel):
         derivative, and `restriction.texts` the restrictions as written.
     """
 
-    restriction: Restriction = attrs.field(repr=False)
+    step: Restrict
 
-    def on(self, parent: MomentModel) -> MomentModel:
-        if parent.par_names != self.restriction.names:
+    @property
+    def restriction(self) -> Restriction:
+        return self.step.restriction
+
+    def on(self, parent: MomentModel, changes: Changes = NO_CHANGES) -> MomentModel:
+        h, names = self.restriction, parent.par_names
+        if names == h.names:
+            free = {"par_names": self.par_names, "theta0": self.theta0}
+            return attrs.evolve(self, parent=parent, **inherited(parent, **free))
+        if lost := {h.names[j] for c in h.conditions for j in c.written} - set(names):
             raise SpecificationError(
-                f"The restrictions are on the parameters {listing(self.restriction.names)}, but "
-                f"the model now has {listing(parent.par_names)}. Restrict it again."
+                f"The restrictions are on {listing(sorted(lost))}, but the model now has the "
+                f"parameters {listing(names)}. Restrict it again."
             )
-        return self._moved(parent, par_names=self.par_names, theta0=self.theta0)
+        at = np.array([h.names.index(name) if name in h.names else -1 for name in names])
+        conditions = [condition.renumbered(at) for condition in h.conditions]
+        like = restrict(parent, restriction_of(conditions, names, lambda: _near(parent)))
+        return attrs.evolve(self, parent=parent, step=like.step, **inherited(like))
 
 
 def restrict(parent: MomentModel, restriction: Restriction) -> RestrictedModel:
     """The parent under a restriction that has been solved."""
     start = restriction.anchor if restriction.directions is None else parent.theta0
-    fields = inherited(
+    return RestrictedModel.of(
         parent,
+        step=Restrict(restriction=restriction),
         par_names=[restriction.names[j] for j in restriction.free],
         theta0=None if start is None else np.asarray(start)[restriction.free],
     )
-    return RestrictedModel(parent=parent, restriction=restriction, **fields)
+
+
+def is_restricted(model: MomentModel) -> TypeGuard[RestrictedModel]:
+    """Whether the model is its parent under restrictions. A subclass may have other moments."""
+    return isinstance(model, RestrictedModel) and is_mapped(model)
+
+
+def unrestricted(model: MomentModel) -> tuple[MomentModel, Restriction]:
+    """The model without its restrictions, and the map h from its parameters to that model's."""
+    if is_restricted(model):
+        return model.parent, model.restriction
+    return model, Restriction.identity(model.par_names)
+
+
+def under_restrictions(
+    model: MomentModel, step: Callable[[MomentModel], MomentModel]
+) -> MomentModel:
+    """Take a step beneath any restrictions, which always stay outermost."""
+    return model.on(step(model.parent)) if is_restricted(model) else step(model)
+
+
+def _near(model: MomentModel) -> FloatArray:
+    """The whole vector near which nonlinear restrictions are solved."""
+    start, h = default_start.raw(model), unrestricted(model)[1]
+    return np.ones(len(h.names)) if start is None else h.expand(start)
+
+
+def reanchor(model: MomentModel, theta: FloatArray) -> MomentModel | None:
+    """The model with other free parameters, which suit the neighbourhood of θ better, or None."""
+    # Solving a circle for one coordinate reaches only half of it; the other coordinate goes on.
+    old = unrestricted(model)[1]
+    if old.directions is not None or not np.isfinite(point := old.expand(theta)).all():
+        return None
+    new = restriction_of(old.conditions, old.names, lambda: point, steepest=True)
+    return None if np.array_equal(new.free, old.free) else _solved_anew(model, new)
 
 
 def free_values(model: MomentModel, theta: Theta, option: str = "theta0") -> FloatArray:
     """Read values for the free parameters, which may be given as the whole vector."""
-    restriction: Restriction = unrestricted.raw(model)[1]
+    restriction: Restriction = unrestricted(model)[1]
     named = by_name(theta)
     if named is not None:
         dependent = {restriction.names[j] for j in restriction.dependent}
@@ -111,7 +132,7 @@ def on_branch(model: MomentModel, theta0: Theta | None) -> MomentModel:
 
     The free parameters of the result may be others than the model's.
     """
-    h = unrestricted.raw(model)[1]
+    h = unrestricted(model)[1]
     if theta0 is None or h.directions is not None or not _is_whole(theta0, h):
         return model
     point = finite_vector(theta0, h.names, "theta0")
@@ -121,8 +142,7 @@ def on_branch(model: MomentModel, theta0: Theta | None) -> MomentModel:
 def _solved_anew(model: Any, restriction: Restriction) -> MomentModel:
     """The same restrictions with another anchor; a subclass keeps its class."""
     like = restrict(model.parent, restriction)
-    fields = {"restriction": restriction, "par_names": like.par_names, "theta0": like.theta0}
-    return attrs.evolve(model, **fields)
+    return attrs.evolve(model, step=like.step, par_names=like.par_names, theta0=like.theta0)
 
 
 def _is_whole(theta: Theta, restriction: Restriction) -> bool:
@@ -131,46 +151,22 @@ def _is_whole(theta: Theta, restriction: Restriction) -> bool:
 
 def conditions_for(model: MomentModel, R: Any, rhs: Any) -> list[Condition]:
     """Read restrictions on the model's whole vector."""
-    return read_conditions(R, rhs, unrestricted.raw(model)[1].names, model.par_names)
-
-
-@unrestricted.register(MomentModel)
-def _general_unrestricted(model: MomentModel) -> tuple[MomentModel, Restriction]:
-    return model, Restriction.identity(model.par_names)
-
-
-@unrestricted.register(RestrictedModel, relies_on=[eval_moment])
-def _restricted_unrestricted(model: RestrictedModel) -> tuple[MomentModel, Restriction]:
-    return model.parent, model.restriction
+    return read_conditions(R, rhs, unrestricted(model)[1].names, model.par_names)
 
 
 @rest_model.register(MomentModel)
 def _general_restriction(model: MomentModel, R: Any, rhs: Any = None) -> RestrictedModel:
-    parent, earlier = unrestricted.raw(model)
-
-    def near() -> FloatArray:
-        start = default_start.raw(model)
-        return np.ones(parent.k) if start is None else earlier.expand(start)
+    parent, earlier = unrestricted(model)
 
     conditions = [*earlier.conditions, *conditions_for(model, R, rhs)]
-    return restrict(parent, restriction_of(conditions, parent.par_names, near))
-
-
-@reanchor.register(RestrictedModel)
-def _restricted_reanchor(model: RestrictedModel, theta: FloatArray) -> MomentModel | None:
-    # Solving a circle for one coordinate reaches only half of it; the other coordinate goes on.
-    old, point = model.restriction, model.restriction.expand(theta)
-    if old.directions is not None or not np.isfinite(point).all():
-        return None
-    new = restriction_of(old.conditions, old.names, lambda: point, steepest=True)
-    return None if np.array_equal(new.free, old.free) else _solved_anew(model, new)
+    return restrict(parent, restriction_of(conditions, parent.par_names, lambda: _near(model)))
 
 
 @get_restrict.register(MomentModel)
 def _general_restrictions(
     model: MomentModel, theta: Theta, R: Any = None, rhs: Any = None
 ) -> RestrictionValues:
-    restriction = unrestricted.raw(model)[1]
+    restriction = unrestricted(model)[1]
     own = R is None and restriction.conditions
     conditions = restriction.conditions if own else conditions_for(model, R, rhs)
     if _is_whole(theta, restriction):
@@ -183,175 +179,3 @@ def _general_restrictions(
         frame(gradients_of(conditions, point), texts, restriction.names),
         series(targets, texts),
     )
-
-
-@describe.register(RestrictedModel)
-def _restricted_description(thing: RestrictedModel) -> str:
-    texts = listing(thing.restriction.texts) or "nothing"
-    return f"{describe.raw(thing.parent)}, restricted by {texts}"
-
-
-@eval_moment.register(RestrictedModel)
-def _restricted_moments(model: RestrictedModel, theta: FloatArray) -> FloatArray:
-    return moments(model.parent, model.restriction.expand(theta))
-
-
-def _at_full_vector(function: Generic[..., Any]) -> None:
-    @function.register(RestrictedModel, relies_on=[eval_moment])
-    def _restricted_function(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
-        return function.raw(model.parent, model.restriction.expand(require_theta(theta, model)))
-
-
-def _as_parent(function: Generic[..., Any]) -> None:
-    @function.register(RestrictedModel, relies_on=[eval_moment])
-    def _function_of_restricted_model(model: RestrictedModel, *args: Any, **options: Any) -> Any:
-        return function(model.parent, *args, **options)
-
-
-for _function in (mean_moment, moment_size, iid_factor):
-    _at_full_vector(_function)
-for _other in (
-    instrument_columns,
-    instrument_root,
-    first_step_weights,
-    model_matrix,
-    model_response,
-):
-    _as_parent(_other)
-
-
-@residuals.register(RestrictedModel)
-def _restricted_residuals(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
-    return residuals(model.parent, model.restriction.expand(require_theta(theta, model)))
-
-
-@fitted.register(RestrictedModel)
-def _restricted_fitted(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
-    return fitted(model.parent, model.restriction.expand(require_theta(theta, model)))
-
-
-@predict.register(RestrictedModel)
-def _restricted_prediction(
-    model: RestrictedModel, data: object = None, theta: Theta | None = None
-) -> Any:
-    point = require_theta(None if theta is None else vector(theta, model.par_names), model)
-    return predict.raw(model.parent, data, model.restriction.expand(point))
-
-
-@d_residuals.register(RestrictedModel)
-def _restricted_d_residuals(model: RestrictedModel, theta: FloatArray) -> Any:
-    outer = d_residuals(model.parent, model.restriction.expand(theta))
-    inner = model.restriction.jacobian(theta)
-    if outer.columns.nlevels == 1:
-        return pd.DataFrame(outer.to_numpy() @ inner, outer.index, list(model.par_names))
-    parts = {name: outer[name].to_numpy() @ inner for name in outer.columns.unique(0)}
-    return pd.concat({n: by_row(model, p, model.par_names) for n, p in parts.items()}, axis=1)
-
-
-@eval_d_moment.register(RestrictedModel, relies_on=[eval_moment])
-def _restricted_jacobian(
-    model: RestrictedModel,
-    theta: FloatArray,
-    imp_prob: FloatArray | None = None,
-    lambda_: FloatArray | None = None,
-) -> FloatArray:
-    # Chain rule through θ = h(φ), so the parent's fast path is kept.
-    extra = () if imp_prob is None and lambda_ is None else (imp_prob, lambda_)
-    outer = eval_d_moment.raw(model.parent, model.restriction.expand(theta), *extra)
-    return _chain(np.asarray(outer, dtype=np.float64), model.restriction.jacobian(theta))
-
-
-def _chain(outer: FloatArray, inner: FloatArray) -> FloatArray:
-    # A fixed parameter's derivative may not exist, and must not spoil the rest.
-    moving = inner.any(axis=1)
-    return outer @ inner if moving.all() else outer[:, moving] @ inner[moving]
-
-
-@linear_form.register(RestrictedModel, relies_on=[eval_moment])
-def _restricted_form(model: RestrictedModel) -> Any:
-    return _along(linear_form.raw(model.parent), model.restriction)
-
-
-@linear_layout.register(RestrictedModel, relies_on=[eval_moment])
-def _restricted_layout(model: RestrictedModel) -> Any:
-    return _along(linear_layout.raw(model.parent), model.restriction)
-
-
-def _along(linear: Any, restriction: Restriction) -> Any:
-    if linear is None or restriction.directions is None:
-        return None
-    return linear.along(restriction.anchor, restriction.directions)
-
-
-@default_start.register(RestrictedModel)
-def _restricted_start(model: RestrictedModel) -> Any:
-    start = default_start.dispatch(MomentModel)(model) if model.k else np.empty(0)
-    if start is None and (whole := default_start.raw(model.parent)) is not None:
-        return whole[model.restriction.free]
-    return start
-
-
-def _sees_parameters(spec: MomentCovariance) -> bool:
-    """Wilhelm's bandwidth depends on the Jacobian, and so on the restrictions."""
-    return getattr(spec, "bw", None) == "wilhelm"
-
-
-def has_own_covariance(spec: MomentCovariance, model: MomentModel) -> bool:
-    """Whether S comes from a method for this model's class, or for that of one it is made from."""
-    kind = type(original(model))
-    return vcov.dispatch(kind) is not vcov.dispatch(MomentModel) or any(
-        issubclass(type(spec), signature[0]) and issubclass(kind, signature[1])
-        for signature in moment_vcov.methods()
-        if len(signature) > 1 and not issubclass(MomentModel, signature[1])
-    )
-
-
-@vcov.register(RestrictedModel, relies_on=[eval_moment])
-def _restricted_vcov(model: RestrictedModel, theta: FloatArray | None = None) -> Any:
-    point, spec = require_theta(theta, model), model.vcov
-    # A covariance written for all models gets this one, so that it counts the free parameters.
-    if spec is model.parent.vcov and not _sees_parameters(spec) and has_own_covariance(spec, model):
-        return vcov.raw(model.parent, model.restriction.expand(point))
-    return moment_vcov.raw(model.vcov, model, point)
-
-
-@moment_vcov.register(_SPECS, RestrictedModel, relies_on=[eval_moment])
-def _specs_restricted_moment_vcov(
-    spec: MomentCovariance, model: RestrictedModel, theta: FloatArray
-) -> Any:
-    spec = freeze_vcov.raw(spec, model, theta) if _sees_parameters(spec) else spec
-    return moment_vcov.raw(spec, model.parent, model.restriction.expand(theta))
-
-
-def has_own_weights(model: MomentModel) -> bool:
-    """Whether the model that this one is made from has its own method of `eval_weights`."""
-    return eval_weights.dispatch(type(original(model))) is not eval_weights.dispatch(MomentModel)
-
-
-@eval_weights.register(RestrictedModel, relies_on=[eval_moment, *COVARIANCE])
-def _restricted_weights(
-    model: RestrictedModel, theta: FloatArray | None = None, w: Any = "optimal"
-) -> Any:
-    # Only a parent with a method of its own knows better than the default on this model does.
-    if not has_own_weights(model.parent):
-        return eval_weights.dispatch(MomentModel)(model, theta, w)
-    point = None if theta is None else model.restriction.expand(theta)
-    return eval_weights.raw(model.parent, point, w)
-
-
-@one_variance.register(IID, RestrictedModel, relies_on=[eval_moment])
-def _iid_restricted_one_variance(spec: IID, model: RestrictedModel) -> Any:
-    return one_variance.raw(spec, model.parent)
-
-
-@vcov_slope.register((MDS, Cluster), RestrictedModel, relies_on=[eval_moment, *COVARIANCE])
-def _mds_cluster_restricted_vcov_slope(
-    spec: Any, model: RestrictedModel, theta: FloatArray, lambda_: FloatArray
-) -> FloatArray:
-    outer = vcov_slope.raw(spec, model.parent, model.restriction.expand(theta), lambda_)
-    return _chain(outer, model.restriction.jacobian(theta))
-
-
-@quadratic_layout.register((IID, MDS, Cluster), RestrictedModel, relies_on=[eval_moment])
-def _iid_mds_restricted_quadratic_layout(spec: MomentCovariance, model: RestrictedModel) -> Any:
-    return _along(quadratic_layout.raw(spec, model.parent), model.restriction)

@@ -8,7 +8,7 @@ import numpy as np
 
 from momentfit.errors import SpecificationError
 from momentfit.numerics import linalg
-from momentfit.options import listing
+from momentfit.options import listing, read_only
 from momentfit.remodel.conditions import Condition, gradients_of, values_of
 from momentfit.types import FloatArray, IntArray
 
@@ -23,13 +23,14 @@ class Restriction:
 
     names: tuple[str, ...]
     conditions: tuple[Condition, ...]
-    free: IntArray
-    anchor: FloatArray
-    directions: FloatArray | None
+    free: IntArray = attrs.field(converter=read_only)
+    anchor: FloatArray = attrs.field(converter=read_only)
+    directions: FloatArray | None = attrs.field(converter=read_only)
     _solved: dict[bytes, FloatArray] = attrs.field(factory=dict, init=False, repr=False)
     """The latest values of h: a fit asks for each many times over."""
 
     @classmethod
+    @functools.lru_cache(maxsize=16)
     def identity(cls, names: tuple[str, ...]) -> "Restriction":
         return cls(names, (), np.arange(len(names)), np.zeros(len(names)), np.eye(len(names)))
 
@@ -61,7 +62,7 @@ class Restriction:
     def jacobian(self, phi: FloatArray) -> FloatArray:
         """∂h/∂φ′."""
         if self.directions is not None:
-            return self.directions
+            return self.directions.copy()
         slopes = gradients_of(self.conditions, self.expand(phi))
         out = np.eye(len(self.names))[:, self.free]
         try:

@@ -1,23 +1,24 @@
 """Kernel smoothing of the moments, which makes GEL valid for time series."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
 from scipy import fft
 
 from momentfit.covariance.specs import HAC, MDS
+from momentfit.covariance.weights import identity_weights
 from momentfit.errors import SpecificationError
 from momentfit.generics.estimators import solve_gmm
-from momentfit.generics.models import eval_weights, freeze_vcov
-from momentfit.generics.private import describe, independent_rows, reconfigure, unrestricted
-from momentfit.generics.remodel import kernapply, select_moments
-from momentfit.models.base import MomentModel, inherited
+from momentfit.generics.models import freeze_vcov
+from momentfit.generics.remodel import kernapply
+from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments
-from momentfit.options import real, spelling
-from momentfit.remodel.restricted import free_values
-from momentfit.remodel.row_maps import RowMap, absorb_weights
-from momentfit.remodel.selection import select_inside
+from momentfit.options import flag, real, spelling, vector
+from momentfit.remodel.base import Changes, Mapped, Step
+from momentfit.remodel.independence import absorb_weights
+from momentfit.remodel.restricted import free_values, under_restrictions, unrestricted
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, Theta
 
 
@@ -70,32 +71,37 @@ def moving_average(rows: FloatArray, weights: FloatArray) -> FloatArray:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class SmoothedModel(RowMap):
-    """The parent's moments, smoothed. Its `MDS` covariance is multiplied by `smoothing.scale`."""
+class Smooth(Step):
+    """Moving averages of the rows. Their `MDS` covariance is multiplied by `window.scale`."""
 
-    @property
-    def window(self) -> FloatArray:
-        assert self.smoothing is not None
-        return self.smoothing.weights
+    window: Smoothing
+    by_rule: bool
+    """Whether the window was chosen from the data, and so is chosen again when they change."""
+
+    moves_rows: ClassVar[bool] = True
+    mixes_rows: ClassVar[bool] = True
 
     def apply(self, rows: FloatArray) -> FloatArray:
-        return moving_average(rows, self.window)
+        return moving_average(rows, self.window.weights)
 
     def adjoint(self, shares: FloatArray) -> FloatArray:
-        return moving_average(np.pad(shares, len(self.window) - 1)[:, None], self.window)[:, 0]
+        return self.apply(np.pad(shares, len(self.window.weights) - 1)[:, None])[:, 0]
 
-    def on(self, parent: MomentModel) -> MomentModel:
-        return smooth(parent, self.smoothing)
+    def fields(self, parent: MomentModel) -> dict[str, Any]:
+        reach = len(self.window.weights) // 2
+        rows = parent.sample_rows.take(np.arange(reach, parent.n - reach))
+        return {"n": rows.n, "origin": rows, "vcov": MDS(), "smoothing": self.window}
 
+    def words(self, model: Mapped) -> str:
+        return f"smoothed ({self.window.kernel} window, bandwidth {self.window.bw:.4g})"
 
-select_moments.register(SmoothedModel)(select_inside)
-
-
-@describe.register(SmoothedModel)
-def _smoothed_description(thing: SmoothedModel) -> str:
-    assert thing.smoothing is not None
-    window = f"{thing.smoothing.kernel} window, bandwidth {thing.smoothing.bw:.4g}"
-    return f"{describe.raw(thing.parent)}, smoothed ({window})"
+    def replay(self, parent: MomentModel, changes: Changes) -> MomentModel:
+        if "smooth" in changes:
+            return maybe_smooth(parent, changes["smooth"])
+        if self.automatic and not isinstance(parent.vcov, HAC):
+            return parent
+        stale = self.by_rule and not changes.keys() <= {"theta0", "centered_vcov"}
+        return smooth(parent, None if stale else self.window, self.by_rule, self.automatic)
 
 
 def choose_window(model: MomentModel) -> Smoothing:
@@ -109,35 +115,34 @@ def choose_window(model: MomentModel) -> Smoothing:
     if isinstance(spec.bw, float):
         return Smoothing.window(shape, spec.bw)
     rule = attrs.evolve(spec, kernel=implied, prewhite=0)
-    start = solve_gmm(model, eval_weights(model, w="ident")).theta.to_numpy()
-    bw = freeze_vcov.raw(rule, reconfigure.raw(model, centered_vcov=True), start).bw
+    start = vector(solve_gmm(model, identity_weights(model)).theta, model.par_names)
+    bw = freeze_vcov.raw(rule, reconfigure(model, centered_vcov=True), start).bw
     return Smoothing.window(shape, bw / 2 if isinstance(spec.bw, str) else bw)
 
 
-def smooth(model: MomentModel, window: Smoothing | None = None) -> MomentModel:
+def smooth(
+    model: MomentModel, window: Smoothing | None, by_rule: bool = False, automatic: bool = False
+) -> MomentModel:
     """Smooth a model. Restrictions stay outermost, and so inherit their parent's bandwidth."""
-    if (parent := unrestricted.raw(model)[0]) is not model:
-        return model.on(smooth(parent, window))  # type: ignore[attr-defined]
     if model.row_weights.counts is not None or model.vcov.references:
         raise SpecificationError(
             "Smoothing is for a time series: it cannot go with clusters or frequency weights."
         )
-    window = choose_window(model) if window is None else window
-    reach = len(window.weights) // 2
-    if model.n - 2 * reach <= model.q:
+    chosen = window or choose_window(unrestricted(model)[0])
+    if (left := model.n - len(chosen.weights) + 1) <= model.q:
         raise SpecificationError(
-            f"Smoothing with bandwidth {window.bw:.4g} leaves {max(model.n - 2 * reach, 0)} of "
+            f"Smoothing with bandwidth {chosen.bw:.4g} leaves {max(left, 0)} of "
             f"{model.n} rows for {model.q} moments. Give a smaller one: vcov=HAC(bw=...)."
         )
-    parent = absorb_weights(model)
-    rows = parent.sample_rows.take(np.arange(reach, model.n - reach))
-    fields = inherited(parent, n=rows.n, origin=rows, vcov=MDS(), smoothing=window)
-    return SmoothedModel(parent=parent, **fields)
+    step = Smooth(window=chosen, by_rule=by_rule or window is None, automatic=automatic)
+    return under_restrictions(absorb_weights(model), step.wrap)
 
 
-@independent_rows.register(HAC, MomentModel)
-def _hac_independent_rows(spec: HAC, model: MomentModel) -> MomentModel:
-    return model if model.smoothing is not None else smooth(model)
+def maybe_smooth(model: MomentModel, choice: bool | Smoothing) -> MomentModel:
+    """Apply the argument `smooth`."""
+    if isinstance(choice, Smoothing):
+        return smooth(model, choice)
+    return smooth(model, None) if flag("smooth", choice) else model
 
 
 @attrs.frozen(eq=False)
@@ -150,7 +155,7 @@ class SmoothedMoments:
 
 @kernapply.register(MomentModel)
 def _general_kernapply(model: MomentModel, theta: Theta | None = None) -> Any:
-    smoothed = smooth(model) if model.smoothing is None else model
+    smoothed = smooth(model, None) if model.smoothing is None else model
     assert smoothed.smoothing is not None
     rows = None if theta is None else moments(smoothed, free_values(model, theta, "theta"))
-    return SmoothedMoments(rows, smoothed.smoothing)
+    return SmoothedMoments(None if rows is None else np.array(rows), smoothed.smoothing)

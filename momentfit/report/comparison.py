@@ -14,6 +14,7 @@ from momentfit.generics.report import plot
 from momentfit.inference.results import TestResult
 from momentfit.keywords import keywords
 from momentfit.options import duplicates, listing, positions
+from momentfit.remodel.base import observed
 from momentfit.report import facts, figures
 from momentfit.report.document import Alert, Block, Facts, Figure, Group, Notes, Row, TextTable
 from momentfit.report.estimates import Places, grouped, places
@@ -162,7 +163,7 @@ def _tests(found: Findings) -> dict[str, TestResult]:
 
 
 def _size(fit: Fit) -> Figure:
-    return figures.count(facts.observed(fit.model).row_weights.size)
+    return figures.count(observed(fit.model).row_weights.size)
 
 
 def _footer(columns: Columns) -> Iterator[Row]:

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.specs import MomentCovariance
-from momentfit.dispatch import generic
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.inference import coef, vcov
-from momentfit.generics.private import describe, unrestricted
+from momentfit.generics.private import describe
 from momentfit.inference.results import z_table
 from momentfit.inference.vcov.sandwich import expanded
-from momentfit.models.base import MomentModel, Remodel
+from momentfit.models.base import MomentModel
 from momentfit.models.system import SystemModel
 from momentfit.options import plain
+from momentfit.remodel.base import Remodel
+from momentfit.remodel.restricted import unrestricted
 from momentfit.report.parts import Options, attempt
 from momentfit.types import FloatArray, IntArray
 
@@ -55,7 +56,7 @@ def _covariance(fit: Fit, options: Options) -> FloatArray:
 
 def fixed_positions(fit: Fit) -> IntArray:
     """The entries of the whole vector that do not move with the free parameters."""
-    return np.flatnonzero(~unrestricted.raw(fit.model)[1].jacobian(fit.estimate).any(axis=1))
+    return np.flatnonzero(~unrestricted(fit.model)[1].jacobian(fit.estimate).any(axis=1))
 
 
 def estimates_of(fit: Fit, full: bool, options: Options) -> Estimates:
@@ -69,7 +70,7 @@ def estimates_of(fit: Fit, full: bool, options: Options) -> Estimates:
         why = why and f"Standard errors: {why}"
     if matrix is None:
         matrix = np.full((fit.model.k, fit.model.k), np.nan)
-    restriction = unrestricted.raw(fit.model)[1]
+    restriction = unrestricted(fit.model)[1]
     if not (full and restriction.conditions):
         return Estimates(z_table(coef(fit), matrix), (), (), why)
     whole, still = expanded(fit, matrix), fixed_positions(fit)
@@ -96,23 +97,10 @@ def options_text(fit: Fit, options: Options) -> str:
     return ", ".join(f"{k}={shown(v)}" for k, v in options.items() if changed(k, v))
 
 
-@generic
 def places(model: MomentModel) -> Places:
-    """For each parameter in a group, such as an equation: the group's title, and its label."""
-
-
-@places.register(MomentModel)
-def _general_places(model: MomentModel) -> Places:
-    return {}
-
-
-@places.register(Remodel)
-def _remodel_places(model: Remodel) -> Places:
-    return places(model.parent)
-
-
-@places.register(SystemModel)
-def _system_places(model: SystemModel) -> Places:
+    """For each parameter of an equation in a system: the equation's title, and its own label."""
+    if not isinstance(model, SystemModel):
+        return places(model.parent) if isinstance(model, Remodel) else {}
     found: Places = {}
     for equation, at in zip(model.equation_names, model.positions, strict=True):
         for name in (model.par_names[j] for j in at):

@@ -5,19 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster
-from momentfit.data.sample import FrequencyWeights, label_of
-from momentfit.dispatch import generic
+from momentfit.data.obs_weights import FrequencyWeights
+from momentfit.data.sample import label_of
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
-from momentfit.generics.combinations import cluster_counts
 from momentfit.generics.models import freeze_vcov
-from momentfit.generics.private import describe, iid_factor, unrestricted
+from momentfit.generics.private import cluster_counts, describe, iid_factor
 from momentfit.generics.report import summary_parts
-from momentfit.models.base import MomentModel, Remodel
+from momentfit.models.base import MomentModel
 from momentfit.options import listing
-from momentfit.remodel.restricted import RestrictedModel
-from momentfit.remodel.row_maps import ClusterSums, RowMap
-from momentfit.remodel.smoothing import SmoothedModel
+from momentfit.remodel.base import Remodel, observed
+from momentfit.remodel.independence import SumClusters
+from momentfit.remodel.restricted import unrestricted
+from momentfit.remodel.smoothing import Smooth
 from momentfit.report import figures
 from momentfit.report.document import Group, TextTable
 from momentfit.report.parts import Options, Parts, attempt, cell
@@ -31,25 +31,10 @@ def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-@generic
-def observed(model: MomentModel) -> MomentModel:
-    """The model whose rows are observations, before any smoothing, weighting or summing."""
-
-
-@observed.register(MomentModel)
-def _general_observed(model: MomentModel) -> MomentModel:
-    return model
-
-
-@observed.register((RowMap, RestrictedModel))
-def _row_map_restricted_observed(model: Remodel) -> MomentModel:
-    return observed(model.parent)
-
-
 def model_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     """What was fitted, and to which rows."""
     model = fit.model
-    parent, restriction = unrestricted.raw(model)
+    parent, restriction = unrestricted(model)
     yield "Model", describe.raw(parent)
     if restriction.texts:
         yield "Restrictions", "; ".join(restriction.texts)
@@ -114,24 +99,18 @@ def _general_summary(thing: object, fit: Fit, vcov_options: Options) -> Parts:
     return ()
 
 
-@summary_parts.register(RowMap)
-def _row_map_summary(thing: RowMap, fit: Fit, vcov_options: Options) -> Parts:
-    return summary_parts(thing.parent, fit, vcov_options)
-
-
-@summary_parts.register(ClusterSums)
-def _cluster_sums_summary(thing: ClusterSums, fit: Fit, vcov_options: Options) -> Parts:
-    if isinstance(thing.vcov, MDS):
-        yield "Covariance", f"{describe.raw(thing.parent.vcov)}; each cluster's sum is one row"
-    yield "Clusters", thing.n
-    yield from summary_parts(thing.parent, fit, vcov_options)
-
-
-@summary_parts.register(SmoothedModel)
-def _smoothed_summary(thing: SmoothedModel, fit: Fit, vcov_options: Options) -> Parts:
-    if isinstance(thing.vcov, MDS):
-        yield "Covariance", "of the smoothed moments (robust to serial correlation)"
-    yield "Smoothing", f"over {figures.counted(len(thing.window), 'row')}, which leaves {thing.n:,}"
+@summary_parts.register(Remodel)
+def _remodel_summary(thing: Remodel, fit: Fit, vcov_options: Options) -> Parts:
+    step, plain = getattr(thing, "step", None), isinstance(thing.vcov, MDS)
+    if isinstance(step, SumClusters):
+        if plain:
+            yield "Covariance", f"{describe.raw(thing.parent.vcov)}; each cluster's sum is one row"
+        yield "Clusters", thing.n
+    elif isinstance(step, Smooth):
+        if plain:
+            yield "Covariance", "of the smoothed moments (robust to serial correlation)"
+        rows = figures.counted(len(step.window.weights), "row")
+        yield "Smoothing", f"over {rows}, which leaves {thing.n:,}"
     yield from summary_parts(thing.parent, fit, vcov_options)
 
 
@@ -149,7 +128,9 @@ def _mds_summary(thing: MDS, fit: Fit, vcov_options: Options) -> Parts:
 
 
 def _counts(spec: Cluster, model: MomentModel) -> str:
-    return " and ".join(f"{count:,}" for count in cluster_counts.raw(spec, model))
+    return " and ".join(
+        f"{count:,}" for count in cluster_counts.raw(model.sample_rows, spec, model)
+    )
 
 
 @summary_parts.register(Cluster)

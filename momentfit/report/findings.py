@@ -9,9 +9,11 @@ from momentfit.covariance.specs import covariance_spec
 from momentfit.errors import MissingMethodError, recording
 from momentfit.estimators.fit import Fit
 from momentfit.generics.inference import spec_test
-from momentfit.generics.private import describe, reconfigure, unrestricted
+from momentfit.generics.private import describe
 from momentfit.generics.report import summary_parts
 from momentfit.options import flag, plain
+from momentfit.remodel.restricted import unrestricted
+from momentfit.remodel.settings import reconfigure
 from momentfit.report import facts
 from momentfit.report.document import Block, Notes
 from momentfit.report.estimates import Estimates, estimates_of, options_text
@@ -68,7 +70,7 @@ def _covariance(fit: Fit, options: Options) -> Iterator[tuple[str, object]]:
     other = next((value for key, value in options.items() if plain(key) == "modelvcov"), None)
     if other is not None and (spec := covariance_spec(other)) != fit.model.vcov:
         # These standard errors have clusters or a bandwidth of their own.
-        seen = Fit(model=reconfigure.raw(fit.model, vcov=spec), theta=fit.estimate)
+        seen = Fit(model=reconfigure(fit.model, vcov=spec), theta=fit.estimate)
         for label, content in _parts_of(spec, seen, options):
             if label != "Covariance":
                 yield f"{label} (model_vcov)", content
@@ -79,5 +81,5 @@ def _parts(fit: Fit, options: Options, test: object) -> Iterator[tuple[str, obje
     yield from _covariance(fit, options)
     yield "Specification test", test
     yield from _parts_of(fit, fit, options)
-    yield from _parts_of(unrestricted.raw(fit.model)[0], fit, options)
+    yield from _parts_of(unrestricted(fit.model)[0], fit, options)
     yield "Minima found", facts.minima(fit)

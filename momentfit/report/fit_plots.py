@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentfit.dispatch import generic
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.models import fitted, residuals
 from momentfit.generics.private import describe
 from momentfit.generics.report import plot
 from momentfit.options import positions
+from momentfit.remodel.base import observed
 from momentfit.report.canvas import GUIDE, Kinds, axes, dots, draw, label_axes, literal
-from momentfit.report.facts import observed
 from momentfit.report.profile import draw_profile
 from momentfit.types import Which
 
@@ -22,19 +21,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@generic
-def plot_kinds(fit: Fit) -> Kinds:
-    """The plots that a class of fit has. The first is its default."""
+def plot_fit(kinds: Kinds, fit: Fit, kind: str | None, ax: "Axes | None", options: Any) -> "Axes":
+    """Draw one of `kinds`, and say so on it if the fit did not converge."""
+    drawn = draw(kinds, fit, kind, ax, options)
+    if not fit.converged:
+        drawn.set_title("NOT CONVERGED", loc="right", color="#d55e00", fontweight="bold")
+    return drawn
 
 
 @plot.register(Fit)
-def _fit_plot(
-    thing: Fit, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any
-) -> "Axes":
-    drawn = draw(plot_kinds(thing), thing, kind, ax, options)
-    if not thing.converged:
-        drawn.set_title("NOT CONVERGED", loc="right", color="#d55e00", fontweight="bold")
-    return drawn
+def _fit_plot(thing: Fit, kind: str | None = None, *, ax: Any = None, **options: Any) -> "Axes":
+    return plot_fit(KINDS, thing, kind, ax, options)
 
 
 def _columns(fit: Fit, values: Any, equation: Which | None) -> pd.DataFrame:
@@ -106,6 +103,5 @@ def _response(fit: Fit, ax: "Axes | None", *, equation: Which | None = None) -> 
     return label_axes(ax, across, "Response")
 
 
-@plot_kinds.register(Fit)
-def _fit_plots(fit: Fit) -> Kinds:
-    return {"residuals": _residuals, "qq": _qq, "response": _response, "profile": draw_profile}
+KINDS: Kinds = {"residuals": _residuals, "qq": _qq, "response": _response, "profile": draw_profile}
+"""The plots that every fit has. The first is the default."""

@@ -9,15 +9,16 @@ import numpy as np
 from scipy import special
 
 from momentfit.dispatch import generic
-from momentfit.errors import ConvergenceWarning, SpecificationError, quietly, warn
+from momentfit.errors import ConvergenceWarning, SpecificationError, on_trial, quietly, warn
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import eval_gmm_obj, gmm_fit
 from momentfit.generics.inference import coef, vcov
-from momentfit.generics.private import describe, reconfigure
+from momentfit.generics.private import describe
 from momentfit.generics.remodel import rest_model
 from momentfit.models.base import MomentModel
 from momentfit.options import listing, position, real
+from momentfit.remodel.settings import reconfigure
 from momentfit.report.canvas import GUIDE, axes, grid, label_axes, literal
 from momentfit.report.parts import attempt
 from momentfit.types import FloatArray, Theta
@@ -60,7 +61,7 @@ def limits(fit: Fit) -> dict[str, Any]:
 def _gmm_objective(fit: GmmFit) -> Objective:
     cue, model = fit.type == "cue", fit.model
     if cue and fit.weights_vcov is not None:  # The CUE held its bandwidth.
-        model = reconfigure.raw(model, vcov=fit.weights_vcov)
+        model = reconfigure(model, vcov=fit.weights_vcov)
     how: dict[str, Any] = {"type": "cue"} if cue else {"weights": fit.weights}
 
     def refit(held: MomentModel, start: Theta) -> Fit:
@@ -86,7 +87,7 @@ def _walk(objective: Objective, fit: Fit, name: str, values: FloatArray) -> Floa
     for side in (range(middle, len(values)), range(middle - 1, -1, -1)):
         start: Theta = coef(fit, full=True)
         for j in side:
-            with quietly():
+            with on_trial():
                 reached, _ = attempt(functools.partial(least, values[j], start))
             heights[j], start = reached or (np.nan, start)
     return heights

@@ -6,15 +6,17 @@ from collections.abc import Iterator
 import attrs
 import numpy as np
 
+from momentfit.covariance.base import one_variance
 from momentfit.estimators.fit import Fit
-from momentfit.generics.private import linear_equation, one_variance, unrestricted
 from momentfit.generics.report import summary_parts
 from momentfit.generics.weak import cd_test, kp_test, mop_test
 from momentfit.inference.results import TestResult
 from momentfit.models.base import MomentModel
-from momentfit.models.linear import LinearModel
+from momentfit.models.linear import LinearModel, linear_equation
 from momentfit.models.system import SystemModel
 from momentfit.options import listing
+from momentfit.remodel.base import observed
+from momentfit.remodel.restricted import unrestricted
 from momentfit.report import figures
 from momentfit.report.document import Group, TextTable
 from momentfit.report.estimates import fixed_positions
@@ -50,7 +52,7 @@ class Diagnosis:
 
 def diagnose(model: LinearModel, liml: bool) -> Diagnosis:
     """Apply the test that suits the model's covariance."""
-    homoskedastic = one_variance.raw(model.vcov, model)
+    homoskedastic = one_variance(model)
     if not homoskedastic and model.is_endo.sum() == 1:
         effective = mop_test(model, tau=THRESHOLD)
         critical = {"a bias above 10% of its worst case": effective.critical_value}
@@ -103,7 +105,7 @@ def _strength(
     estimated = model.is_endo & ~np.isin(at, fixed_positions(fit))
     if not estimated.any():
         return
-    restricted = unrestricted.raw(fit.model)[0] is not fit.model
+    restricted = unrestricted(fit.model)[0] is not fit.model
     title = f"Strength of the instruments{where}" + ", without the restrictions" * restricted
     liml = getattr(fit, "type", None) in ("LIML", "Fuller")
     found, why = attempt(functools.partial(diagnose, model, liml))
@@ -115,12 +117,24 @@ def _strength(
         yield WARNINGS, [_advice(found, names, context, handle)]
 
 
+def _is_fitted(thing: MomentModel, fit: Fit) -> bool:
+    """Whether the fit is on these very parameters, instruments and observations."""
+    whole = unrestricted(fit.model)[0]
+    same = (whole.par_names, whole.mom_names) == (thing.par_names, thing.mom_names)
+    return same and observed(whole).n == thing.n
+
+
 @summary_parts.register(LinearModel)
 def _linear_summary(thing: LinearModel, fit: Fit, vcov_options: Options) -> Parts:
-    return _strength(thing, np.arange(thing.k), fit)
+    return _strength(thing, np.arange(thing.k), fit) if _is_fitted(thing, fit) else ()
 
 
 @summary_parts.register(SystemModel)
 def _system_summary(thing: SystemModel, fit: Fit, vcov_options: Options) -> Parts:
     for name, part, at in zip(thing.equation_names, thing.equations, thing.positions, strict=True):
-        yield from _strength(part, at, fit, name)
+        if _is_fitted(thing, fit):
+            yield from _strength(part, at, fit, name)
+        if summary_parts.own(part, fit):
+            yield from (
+                (f"{label} ({name})", x) for label, x in summary_parts(part, fit, vcov_options)
+            )

@@ -166,8 +166,9 @@ def test_a_covariance_of_the_models_own(generic, remodel):
 def test_a_subset_says_when_it_cannot_keep_such_a_covariance():
     cls = subclass(mf.FunctionModel)
     mf.vcov.register(cls)(shrunk)
-    with pytest.warns(mf.NumericalWarning, match="register a method of subset"):
-        mf.subset(mf.convert(as_function(LINE), cls), slice(100))
+    some = mf.subset(mf.convert(as_function(LINE), cls), slice(100))
+    with pytest.warns(mf.NumericalWarning, match="vcov for Own is passed over.*remodelled=True"):
+        mf.gmm_fit(some)
 
 
 @remodellings

@@ -95,7 +95,8 @@ def test_updates_reach_through_remodellings(build):
     settings = {"vcov": mf.Cluster("group"), "obs_weights": mf.SamplingWeights("share")}
     changed = mf.update(model, **settings)
     same_fit(mf.gmm_fit(changed), by_hand(data[:100], **settings))
-    same_fit(mf.gmm_fit(mf.update(changed, data=new)), by_hand(new, **settings))
+    with pytest.warns(mf.MomentfitWarning, match="new data are used whole"):
+        same_fit(mf.gmm_fit(mf.update(changed, data=new)), by_hand(new, **settings))
     same_fit(mf.gmm_fit(mf.update(changed, vcov="MDS", obs_weights=None)), by_hand(data[:100]))
 
 
@@ -127,10 +128,11 @@ def test_models_and_fits_survive_pickle(build):
 def test_rebuilding_never_undoes_a_subset_or_a_selection():
     data = instrumented()
     line = BUILDERS["linear"](data)
-    with pytest.raises(mf.SpecificationError, match="take the subset again"):
-        mf.update(mf.subset(line, slice(60)), x="~ w + z1")
-    with pytest.raises(mf.SpecificationError, match="select again"):
-        mf.update(line[:4], x=INSTRUMENTS + " + share")
+    moved = mf.update(mf.subset(line, slice(60)), x="~ w + z1")
+    same_fit(mf.gmm_fit(moved), mf.gmm_fit(mf.update(line, data=data[:60], x="~ w + z1")))
+    wider = INSTRUMENTS + " + share"
+    assert mf.update(line[:4], x=wider).mom_names == line.mom_names[:4]
+    assert mf.update(mf.drop_moments(line, 3), x=wider).mom_names[-1] == "share"
     moved = mf.update(mf.subset(BUILDERS["user"](data), slice(60)), offset=1.0)
     close(mf.gmm_fit(moved).params + np.eye(3)[0], mf.gmm_fit(BUILDERS["linear"](data[:60])).params)
 

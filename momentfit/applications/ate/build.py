@@ -8,6 +8,7 @@ import pandas as pd
 
 from momentfit.applications.ate.fit import AteFit
 from momentfit.applications.ate.model import LINKS, AteModel, Columns
+from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, quietly
 from momentfit.estimators.gel.rho import Rho
@@ -16,13 +17,10 @@ from momentfit.formulas.formula import Side, parse_equation, parse_side
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.gel import gel_fit
 from momentfit.generics.models import eval_weights
-from momentfit.generics.remodel import update
 from momentfit.keywords import Keywords, keywords
-from momentfit.models.base import MomentModel
+from momentfit.models.base import Lineage
 from momentfit.options import finite_vector, listing, spelling
 from momentfit.types import FloatArray, Theta
-
-_ARGUMENTS = ("g", "balm", "w", "mom_type", "pop_mom", "family")
 
 
 @keywords
@@ -74,7 +72,7 @@ def ate_gel(
     options = Keywords("ate_gel", [*own, *list(Keywords.of(gel_fit, "").names)[2:]]).respell(
         options
     )
-    model = _build(g, balm, w, mom_type, pop_mom, family, Table.of(data), missing)
+    model = _build(g, balm, w, mom_type, pop_mom, family, data, missing)
     fit = gel_fit(model, gel_type, **options)
     assert isinstance(fit, AteFit)
     return fit
@@ -144,9 +142,10 @@ def _build(
     mom_type: str,
     pop_mom: Theta | None,
     family: str,
-    table: Table,
+    data: object,
     missing: str,
 ) -> AteModel:
+    table = Table.of(data)
     mom_type = spelling("mom_type", mom_type, ("bal", "balSample", "ATT"))
     family = spelling("family", family, LINKS)
     design = build_design(table, _sides(g, balm, w), missing=missing)
@@ -172,15 +171,13 @@ def _build(
     mom_names = [*par_names, *(f"{arm}:{name}" for arm in treatments for name in covariates)]
     if mom_type != "bal" or known is not None:
         mom_names += [f"mean({name})" for name in covariates]
+    given: dict[str, Any] = {"g": g, "balm": balm, "w": w, "mom_type": mom_type}
+    given |= {"pop_mom": known, "family": family}
     model = AteModel(
-        g=g,
-        balm=balm,
-        w=w,
-        mom_type=mom_type,
-        pop_mom=known,
-        family=family,
+        **given,
         data=table if design.rows is None else table.take(design.rows),
-        source=table,
+        origin=Sample(table).take(design.rows),
+        lineage=Lineage(_build, given | {"data": table, "missing": missing}),
         columns=columns,
         n=len(z),
         n_dropped=table.n - len(z),
@@ -202,18 +199,3 @@ def _start(model: AteModel) -> FloatArray:
     with quietly():
         found = solve_gmm(exact, eval_weights(exact, w="ident"), start)
     return np.asarray(found.theta if found.converged else start)
-
-
-@update.register(AteModel)
-def _ate_update(model: AteModel, **changes: Any) -> MomentModel:
-    settings = ("vcov", "vcov_options", "centered_vcov", "obs_weights", "smooth", "theta0")
-    changes = Keywords("update", [*_ARGUMENTS, "data", "missing", *settings]).respell(changes)
-    kept = {name: changes.pop(name) for name in settings if name in changes}
-    if changes:
-        arguments = {name: changes.get(name, getattr(model, name)) for name in _ARGUMENTS}
-        table, missing = Table.of(changes.get("data", model.source)), changes.get("missing", "drop")
-        built = _build(**arguments, table=table, missing=missing)
-        same = ("vcov", "centered_vcov")
-        fields = {str(f.alias): getattr(built, f.name) for f in attrs.fields(AteModel)}
-        model = attrs.evolve(model, **{k: v for k, v in fields.items() if k not in same})
-    return update.dispatch(MomentModel)(model, **kept)

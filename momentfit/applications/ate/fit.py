@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.applications.ate.model import AteModel
-from momentfit.errors import SpecificationError, warn
+from momentfit.errors import MomentfitWarning, SpecificationError, warn
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gel.fits import GelFit
 from momentfit.generics.estimators import finish_fit
@@ -22,12 +22,14 @@ from momentfit.generics.inference import (
     vcov,
 )
 from momentfit.generics.models import eval_d_moment, eval_moment
+from momentfit.generics.private import describe
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.resampling import bootstrap
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.models.base import MomentModel
 from momentfit.options import flag, floats, plain
-from momentfit.remodel.restricted import RestrictedModel
+from momentfit.remodel.base import original
+from momentfit.remodel.restricted import RestrictedModel, unrestricted
 from momentfit.types import FloatArray, Which
 
 
@@ -40,30 +42,32 @@ class AteFit(GelFit):
 
     @property
     def design(self) -> AteModel:
-        """The model without any restrictions."""
-        model = _unrestricted(self.model)
-        assert isinstance(model, AteModel)
-        return model
+        """The model without any re-modelling."""
+        return original(self.model, AteModel)
 
     @property
     def estimates_target(self) -> bool:
         return self.design.target_weights is not None
 
 
-def _unrestricted(model: MomentModel) -> MomentModel:
-    return model.parent if isinstance(model, RestrictedModel) else model
-
-
 @finish_fit.register(AteModel)
 def _ate_stamp(model: AteModel, fit: Fit) -> Fit:
-    if isinstance(fit, GelFit) and _unrestricted(fit.model) is model:
-        return convert(fit, AteFit)
-    if model.target_weights is not None:
+    whole = unrestricted(fit.model)[0]
+    if model.target_weights is not None and not (isinstance(fit, GelFit) and whole is model):
         raise SpecificationError(
             f"With mom_type={model.mom_type!r} the target means are estimated, which only gel_fit "
             "on this model or on a rest_model of it allows for. Use restricted_lam to leave "
             "moments out, or give known means as pop_mom."
         )
+    if not isinstance(fit, GelFit):
+        return fit
+    if original(whole) is model and (whole.n, whole.k) == (model.n, model.k):
+        return convert(fit, AteFit)
+    warn(
+        f"The fit of {describe.raw(whole)} is a plain GelFit, whose errors take the balancing "
+        "moments to be true. For those of ate_gel, pass rob_to_miss=True.",
+        MomentfitWarning,
+    )
     return fit
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -14,8 +14,10 @@ from momentfit.data.tables import Table
 from momentfit.errors import DataError, SpecificationError
 from momentfit.generics.models import eval_d_moment, eval_moment, fitted, linear_form, residuals
 from momentfit.generics.remodel import subset
-from momentfit.models.base import MomentModel
+from momentfit.models.base import BuiltModel
 from momentfit.models.linear_form import LinearForm
+from momentfit.options import read_only
+from momentfit.remodel.subsetting import Subset
 from momentfit.types import FloatArray
 
 CONTROL = "Control"
@@ -58,7 +60,7 @@ class Columns:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class AteModel(MomentModel):
+class AteModel(BuiltModel):
     """The model that `ate_gel` fits. It has that function's arguments as attributes.
 
     The moments are z(y − F(z′β)), T − p, (T_j − p_j)x for each treatment, and x − m.
@@ -72,11 +74,11 @@ class AteModel(MomentModel):
     family: str
     data: Table
     """The rows in use."""
-    source: Table
-    """The same with the incomplete rows, which other formulas may be able to use."""
     columns: Columns
     trial_target: FloatArray | None = None
     """Another m than the estimate, at which to differentiate the first-order conditions."""
+
+    names_from_data: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -111,7 +113,7 @@ class AteModel(MomentModel):
         if self.trial_target is not None:
             return self.trial_target
         if self.target_weights is not None:
-            return np.asarray(self.target_weights @ self.columns.x / self.n, dtype=np.float64)
+            return read_only(self.target_weights @ self.columns.x / self.n)
         return None if self.pop_mom is None else np.asarray(self.pop_mom, dtype=np.float64)
 
     def target_errors(self, target: FloatArray) -> FloatArray:
@@ -176,6 +178,6 @@ def _ate_residuals(model: AteModel, theta: FloatArray | None = None) -> FloatArr
 @subset.register(AteModel)
 def _ate_subset(model: AteModel, rows: Any) -> AteModel:
     # The result is an AteModel again, so a bootstrap draw estimates its own m.
-    at, c = subset.dispatch(MomentModel)(model, rows).rows, model.columns
-    columns, data = attrs.evolve(c, y=c.y[at], z=c.z[at], x=c.x[at]), model.data.take(at)
-    return attrs.evolve(model, n=len(at), columns=columns, data=data, source=data)
+    step, c = Subset.of(model, rows), model.columns
+    columns = attrs.evolve(c, y=c.y[step.rows], z=c.z[step.rows], x=c.x[step.rows])
+    return step.absorb(model, columns=columns, data=model.data.take(step.rows))

@@ -25,22 +25,12 @@ from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, recording, warn
 from momentfit.generics.models import eval_moment
 from momentfit.generics.remodel import drop_moments, select_moments, subset, update
-from momentfit.keywords import Keywords, keywords
-from momentfit.models.base import MomentModel
-from momentfit.options import INTERCEPT, flag, listing, positions, spelling, whole
+from momentfit.keywords import keywords
+from momentfit.models.base import Lineage, MomentModel
+from momentfit.options import INTERCEPT, flag, listing, spelling, whole
+from momentfit.remodel.selection import Select
+from momentfit.remodel.subsetting import Subset
 from momentfit.types import FloatArray, IntArray, Which
-
-_ARGUMENTS = (
-    "formula",
-    "entity",
-    "time",
-    "gmm_instruments",
-    "instruments",
-    "transform",
-    "time_effects",
-    "collapse",
-)
-_SETTINGS = ("vcov", "centered_vcov", "obs_weights")
 
 
 @keywords
@@ -173,6 +163,7 @@ def _build(table: Table, **given: Any) -> PanelModel:
         n_dropped=levels.n_missing,
         data=entity_frame(ordered, calendar).iloc[entities],
         source=PanelOrigin(table, levels.response_name, len(calendar.labels), memberships),
+        lineage=Lineage(panel_model, given | {"data": table}),
         **_screened(arrays, moments),
         **given,
     )
@@ -253,10 +244,8 @@ def _screened(arrays: Arrays, names: Sequence[str]) -> dict[str, Any]:
 
 @select_moments.register(PanelModel, relies_on=[eval_moment])
 def _panel_selection(model: PanelModel, which: Which) -> PanelModel:
-    at = positions(ungrouped(model, which), model.mom_names, "moment")
-    names = tuple(model.mom_names[j] for j in at)
-    source = attrs.evolve(model.source, moments=names)
-    return attrs.evolve(model, arrays=model.arrays.select(at), mom_names=names, source=source)
+    step = Select.of(model, ungrouped(model, which), which)
+    return step.absorb(model, arrays=model.arrays.select(step.which))
 
 
 @drop_moments.register(PanelModel)
@@ -266,18 +255,10 @@ def _panel_dropping(model: PanelModel, which: Which) -> Any:
 
 @subset.register(PanelModel, relies_on=[eval_moment])
 def _panel_subset(model: PanelModel, rows: Any) -> PanelModel:
-    sample = subset.dispatch(MomentModel)(model, _of_entities(model, rows)).sample_rows
+    step = Subset.of(model, _of_entities(model, rows))
     with recording() as notes:
-        screened = _screened(model.arrays.take(sample.rows), model.mom_names)
-    return attrs.evolve(
-        model,
-        n=len(sample.rows),
-        origin=sample,
-        data=model.data.iloc[sample.rows],
-        source=attrs.evolve(model.source, is_subset=True),
-        notes=tuple(notes),
-        **screened,
-    )
+        screened = _screened(model.arrays.take(step.rows), model.mom_names)
+    return step.absorb(model, data=model.data.iloc[step.rows], notes=tuple(notes), **screened)
 
 
 def _of_entities(model: PanelModel, rows: Any) -> Any:
@@ -295,29 +276,8 @@ def _of_entities(model: PanelModel, rows: Any) -> Any:
     return groups.first().reindex(model.data.index).array
 
 
-@update.register(PanelModel)
-def _panel_update(model: PanelModel, **changes: Any) -> Any:
-    known = [field.alias for field in attrs.fields(type(model))]
-    changes = Keywords("update", [*known, "vcov_options", "smooth", "missing"]).respell(changes)
-    if changes.pop("smooth", False):
+@update.register(PanelModel, remodelled=True)
+def _panel_update(model: MomentModel, **changes: Any) -> Any:
+    if changes.get("smooth"):
         raise SpecificationError("A panel cannot be smoothed: its rows are entities, in no order.")
-    arguments = {name: changes.pop(name) for name in (*_ARGUMENTS, "data") if name in changes}
-    if arguments:
-        changes = {name: getattr(model, name) for name in _SETTINGS} | changes
-        model = _rebuilt(model, arguments)
     return update.dispatch(MomentModel)(model, **changes)
-
-
-def _rebuilt(model: PanelModel, arguments: dict[str, Any]) -> PanelModel:
-    before: dict[str, Any] = {name: getattr(model, name) for name in _ARGUMENTS} | {
-        "data": model.source.table
-    }
-    built: Any = panel_model(**before | arguments)
-    if model.source.is_subset and "data" not in arguments:
-        at = built.data.index.get_indexer(model.data.index)
-        built = subset(built, at[at >= 0])
-    if model.source.moments is not None:
-        built = select_moments(built, list(model.source.moments))
-    fields: dict[Any, Any] = {f.alias: getattr(built, f.name) for f in attrs.fields(PanelModel)}
-    fields["theta0"] = model.theta0 if built.par_names == model.par_names else None
-    return attrs.evolve(model, **fields)

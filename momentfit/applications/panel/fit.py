@@ -11,18 +11,26 @@ from momentfit.applications.panel.calendar import Calendar
 from momentfit.applications.panel.model import PanelModel, ungrouped
 from momentfit.applications.panel.variables import MAX_LAG
 from momentfit.covariance.specs import IID, MDS
-from momentfit.errors import ConvergenceWarning, IdentificationError, SpecificationError, warn
+from momentfit.errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    MomentfitWarning,
+    SpecificationError,
+    warn,
+)
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import finish_fit, tsls
-from momentfit.generics.inference import bread, coef, estfun, mom_fct, spec_test, vcov
+from momentfit.generics.inference import bread, coef, estfun, fit_eta, mom_fct, spec_test, vcov
 from momentfit.generics.models import eval_weights
 from momentfit.generics.panel import serial_test
 from momentfit.generics.remodel import convert, update
 from momentfit.inference.results import TestResult
 from momentfit.keywords import Keywords
+from momentfit.models.base import MomentModel
 from momentfit.options import flag, listing, plain, whole
-from momentfit.remodel.restricted import RestrictedModel
+from momentfit.remodel.base import original
+from momentfit.remodel.restricted import RestrictedModel, unrestricted
 from momentfit.types import FloatArray, Which
 
 
@@ -54,11 +62,30 @@ def _panel_gmm_stamp(model: PanelModel, fit: GmmFit) -> GmmFit:
             f"With {model.q} instruments for {model.n} entities the CUE's objective is the same "
             "at every theta. Use fewer instruments, or one or two steps."
         )
-    return convert(fit, PanelFit, panel=model)
+    whole = unrestricted(fit.model)[0]
+    if original(whole) is model and (whole.n, whole.k) == (model.n, model.k):
+        return convert(fit, PanelFit, panel=model)
+    return convert(fit, _FitWithPanel) if type(fit) is GmmFit else fit
 
 
-@tsls.register(PanelModel)
-def _panel_tsls(model: PanelModel) -> NoReturn:
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class _FitWithPanel(GmmFit):
+    """A fit of which a panel is only a part. It has GMM's usual errors and tests."""
+
+
+@fit_eta.register(_FitWithPanel)
+def _eta_with_panel(fit: _FitWithPanel) -> Any:
+    if fit.type in ("onestep", "twostep"):
+        warn(
+            "Here rob_to_miss takes a panel's first-step weights as fixed. It allows for their "
+            "sampling error only in a fit of that panel alone.",
+            MomentfitWarning,
+        )
+    return fit_eta.dispatch(GmmFit)(fit)
+
+
+@tsls.register(PanelModel, remodelled=True)
+def _panel_tsls(model: MomentModel) -> NoReturn:
     raise SpecificationError(
         "tsls does not apply to a panel, whose transformed errors need other weights than "
         "(Z′Z)⁻¹ on its instruments. Its counterpart is gmm_fit(model, 'onestep')."
@@ -120,17 +147,24 @@ def _by_group(test: TestResult, panel: PanelModel, asked: Any) -> TestResult:
     return attrs.evolve(test, null=null)
 
 
+def _has_first_step(fit: PanelFit) -> bool:
+    """Whether the first step's weights were the panel's: under a user's `Remodel` they are not."""
+    first = fit.first_step.weights if fit.first_step else fit.weights
+    return getattr(first, "kind", None) != "identity"
+
+
 @mom_fct.register(object, PanelFit)
 def _panel_conditions(eta: Any, fit: PanelFit) -> FloatArray:
     rows: FloatArray = mom_fct.dispatch(object, GmmFit)(eta, fit)
     given = fit.call.options.get("weights") if fit.call else None
     own = isinstance(given, str) and plain(given) == "optimal"
-    if not own or fit.type not in ("onestep", "twostep"):
+    if not own or fit.type not in ("onestep", "twostep") or not _has_first_step(fit):
         return rows
     # The first step's W⁻¹ is a mean of the Z_i′H_iZ_i, whose noise counts under misspecification.
     k, q, arrays, weights = fit.model.k, fit.model.q, fit.panel.arrays, fit.panel.row_weights
     start = k if fit.type == "onestep" else 2 * k + q
-    if rows.shape[1] != start + q * (1 + (fit.type == "twostep" and fit.model.centered_vcov)):
+    width = start + q * (1 + (fit.type == "twostep" and fit.model.centered_vcov))
+    if rows.shape[1] != width or q != fit.panel.q:
         raise SpecificationError(
             "rob_to_miss does not cover a panel with moments that were set aside in the fit. "
             "Leave them out with drop_moments."

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -30,7 +30,7 @@ from momentfit.generics.models import (
     residuals,
     set_coef,
 )
-from momentfit.models.base import MomentModel
+from momentfit.models.base import BuiltModel, MomentModel
 from momentfit.models.linear_form import LinearForm
 from momentfit.options import plain, spelling, vector
 from momentfit.types import FloatArray, Theta, Which
@@ -40,18 +40,16 @@ LagLimits = Mapping[str, tuple[int, int | None]]
 
 @attrs.frozen(eq=False, repr=False)
 class PanelOrigin:
-    """The user's data, and what was chosen of the model after it was built from them."""
+    """The user's data, and what the builder learnt of them."""
 
     table: Table
     response: str
     n_entities: int
     memberships: Mapping[str, tuple[str, ...]]
-    moments: tuple[str, ...] | None = None
-    is_subset: bool = False
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class PanelModel(MomentModel):
+class PanelModel(BuiltModel):
     """The moments Z_i′(y_i − X_iθ) of a dynamic panel, a row per entity. `panel_model` builds it.
 
     It has the arguments of `panel_model` as attributes, and `update` changes any of them.
@@ -77,6 +75,8 @@ class PanelModel(MomentModel):
     data: pd.DataFrame
     arrays: Arrays
     source: PanelOrigin
+
+    names_from_data: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -174,14 +174,14 @@ def _generalized_inverse_quadra(w: GeneralizedInverse, x: Any = None, y: Any = N
     return product if product.ndim else float(product)
 
 
-def _inverse(model: PanelModel, matrix: FloatArray) -> MomentWeights:
+def _inverse(model: MomentModel, matrix: FloatArray) -> MomentWeights:
     """The inverse, or Moore and Penrose's on a unit diagonal, so that units do not matter."""
     scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(matrix / scale / scale[:, None])
     kept = values > 1e-13 * values[-1]
     half = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
     if kept.all():
-        return eval_weights(model, w=half @ half.T)
+        return eval_weights.dispatch(MomentModel)(model, w=half @ half.T)
     names = list(model.mom_names)
     return GeneralizedInverse(pd.DataFrame(half @ half.T, index=names, columns=names))
 
@@ -192,8 +192,8 @@ def _panel_first_weights(model: PanelModel) -> MomentWeights:
     return _inverse(model, arrays.mean_gram if shares is None else arrays.gram(shares))
 
 
-@eval_weights.register(PanelModel)
-def _panel_weights(model: PanelModel, theta: FloatArray | None = None, w: Any = "optimal") -> Any:
+@eval_weights.register(PanelModel, remodelled=True)
+def _panel_weights(model: MomentModel, theta: FloatArray | None = None, w: Any = "optimal") -> Any:
     usual = eval_weights.dispatch(MomentModel)
     if theta is None or not (isinstance(w, str) and plain(w) == "optimal") or model.q <= model.n:
         return usual(model, theta, w)

@@ -32,7 +32,7 @@ def _panel_summary(
     if thing.n_dropped:
         counts += f"; rows that lack one for a missing value: {thing.n_dropped:,}"
     yield "Observations", counts
-    idle = 0 if source.is_subset else source.n_entities - thing.n
+    idle = 0 if thing.sample_rows.parent else source.n_entities - thing.n
     yield (
         "Entities",
         f"{thing.n:,} by {thing.entity}" + f" ({idle:,} more with no equation)" * (idle > 0),

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -12,33 +12,22 @@ from momentfit.applications.simulated.secants import Gauge, has_jumps
 from momentfit.applications.simulated.solver import Task, search
 from momentfit.covariance.specs import MomentCovariance
 from momentfit.covariance.weights import MomentWeights
-from momentfit.data.sample import FrequencyWeights
-from momentfit.errors import (
-    ConvergenceWarning,
-    DataError,
-    IdentificationError,
-    MomentfitError,
-    SpecificationError,
-    warn,
-)
+from momentfit.data.obs_weights import FrequencyWeights
+from momentfit.errors import DataError, MomentfitError, SpecificationError
 from momentfit.estimators.fit import Fit, Solution
+from momentfit.estimators.solving import announce, needed_start
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.models import eval_d_moment, eval_moment, set_coef
-from momentfit.generics.remodel import (
-    convert,
-    rest_model,
-    select_moments,
-    shift_moments,
-    subset,
-    update,
-)
+from momentfit.generics.remodel import update
 from momentfit.generics.report import summary_parts
-from momentfit.keywords import Keywords, keywords
-from momentfit.models.base import MomentModel
+from momentfit.keywords import keywords
+from momentfit.models.base import BuiltModel, Lineage, MomentModel
 from momentfit.models.build import moment_model
-from momentfit.options import by_name, finite_vector, floats, listing, positions, whole
-from momentfit.remodel.restricted import RestrictedModel
-from momentfit.types import FloatArray, IntArray, Theta, Which
+from momentfit.models.identification import check_order
+from momentfit.models.system import SystemModel
+from momentfit.options import flag, floats, listing, whole
+from momentfit.remodel.base import Remodel, original
+from momentfit.types import FloatArray, Theta
 
 MAX_SIMULATIONS = 100_000
 
@@ -56,7 +45,7 @@ def _seed(seed: int) -> int:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class SimulatedModel(MomentModel):
+class SimulatedModel(BuiltModel):
     """Observed statistics less their simulated means. `simulated_model` builds it.
 
     Attributes
@@ -73,12 +62,11 @@ class SimulatedModel(MomentModel):
     n_sim: int = attrs.field(converter=_count)
     seed: int = attrs.field(converter=_seed)
     stepwise: bool = False
-    # The statistics of the whole sample, and the part of their differences that is in use.
     _observed: FloatArray
-    _rows: IntArray
-    _columns: IntArray
-    _shift: FloatArray
     _latest: dict[bytes, FloatArray] = attrs.field(factory=dict, init=False)
+
+    shared_attributes: ClassVar = ("simulate", "statistics", "data", "n_sim", "seed", "stepwise")
+    """What its re-modellings show as attributes of their own."""
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
@@ -102,15 +90,10 @@ class SimulatedModel(MomentModel):
                     "for x. simulate must return a sample like x, with as many rows."
                 )
             total += rows
-        found = (self._observed - total / self.n_sim)[self._rows][:, self._columns] - self._shift
+        found = self._observed - total / self.n_sim
         self._latest.clear()
         self._latest[key] = found
         return found
-
-
-@attrs.frozen(kw_only=True, eq=False, repr=False)
-class RestrictedSimulation(RestrictedModel):
-    """A restricted `SimulatedModel`. Its secants are its own, as the parent's may not exist."""
 
 
 def _as_rows(result: Any) -> FloatArray:
@@ -170,6 +153,20 @@ def simulated_model(
     >>> mf.gmm_fit(model).params.round().to_dict()
     {'mu': 3.0, 'sigma': 2.0}
     """
+    model = _build(simulate, statistics, x, theta0, n_sim, seed, None)
+    return update(model, vcov=vcov)  # type: ignore[return-value]
+
+
+def _build(
+    simulate: Simulator,
+    statistics: Statistics,
+    data: Any,
+    theta0: Theta,
+    n_sim: int,
+    seed: int,
+    stepwise: bool | None,
+) -> SimulatedModel:
+    x = copy.deepcopy(data)
     if not (callable(simulate) and callable(statistics)):
         raise SpecificationError(
             "simulate and statistics must be functions: simulate(theta, rng), statistics(sample)."
@@ -190,24 +187,20 @@ def simulated_model(
     named = result if isinstance(result, pd.DataFrame) else observed
     # A model of the statistics alone reads theta0 and names the moments in the usual way.
     names = moment_model(lambda theta, x: named, None, theta0=theta0)
+    fields: dict[str, Any] = {"simulate": simulate, "statistics": statistics, "data": x}
+    fields |= {"n_sim": n_sim, "seed": seed, "theta0": names.theta0}
     model = SimulatedModel(
         n=n,
         par_names=names.par_names,
         mom_names=names.mom_names,
-        theta0=names.theta0,
-        simulate=simulate,
-        statistics=statistics,
-        data=copy.deepcopy(x),
-        n_sim=n_sim,
-        seed=seed,
         observed=observed,
-        rows=np.arange(n),
-        columns=np.arange(q),
-        shift=np.zeros(q),
+        lineage=Lineage(_build, fields | {"stepwise": stepwise}, aliases={"x": "data"}),
+        **fields,
     )
     start = np.asarray(names.theta0)
     _check_simulator(model, start)
-    return update(attrs.evolve(model, stepwise=_jumps_near(model, start)), vcov=vcov)  # type: ignore[return-value]
+    found = _jumps_near(model, start) if stepwise is None else flag("stepwise", stepwise)
+    return attrs.evolve(model, stepwise=found)
 
 
 def _called(what: str, call: Callable[[], Any]) -> Any:
@@ -238,15 +231,23 @@ def _check_simulator(model: SimulatedModel, start: FloatArray) -> None:
         )
 
 
-def _jumps_near(model: SimulatedModel, theta: FloatArray) -> bool:
+def _jumps_near(model: MomentModel, theta: FloatArray) -> bool:
     # In one simulation a jump has its full size, and is cheapest to find.
-    return has_jumps(attrs.evolve(model, n_sim=1), theta)
+    def single(part: MomentModel) -> MomentModel:
+        if isinstance(part, SystemModel):
+            return attrs.evolve(part, equations=tuple(map(single, part.equations)))
+        if isinstance(part, Remodel):
+            return attrs.evolve(part, parent=single(part.parent))
+        return attrs.evolve(part, n_sim=1) if isinstance(part, SimulatedModel) else part
+
+    return has_jumps(single(model), theta)
 
 
-def _simulation(model: MomentModel) -> SimulatedModel | None:
-    """The simulated model that this is, or restricts with nothing between them."""
-    inner = model.parent if isinstance(model, RestrictedModel) else model
-    return inner if isinstance(inner, SimulatedModel) else None
+def _is_stepwise(model: MomentModel) -> bool:
+    inner = original(model)
+    if isinstance(inner, SystemModel):
+        return any(map(_is_stepwise, inner.equations))
+    return isinstance(inner, SimulatedModel) and inner.stepwise
 
 
 @eval_moment.register(SimulatedModel)
@@ -254,17 +255,15 @@ def _simulated_moments(model: SimulatedModel, theta: FloatArray) -> FloatArray:
     return model._differences(np.asarray(theta, dtype=np.float64)).copy()
 
 
-@eval_d_moment.register((SimulatedModel, RestrictedSimulation))
-def _simulated_restricted_simulation_jacobian(
+@eval_d_moment.register(SimulatedModel, remodelled=True)
+def _simulated_jacobian(
     model: MomentModel,
     theta: FloatArray,
     imp_prob: FloatArray | None = None,
     lambda_: FloatArray | None = None,
 ) -> Any:
-    simulation = _simulation(model)
-    if simulation is None or not simulation.stepwise:
-        base = MomentModel if simulation is model else RestrictedModel
-        return eval_d_moment.dispatch(base)(model, theta, imp_prob, lambda_)
+    if not _is_stepwise(model):
+        return eval_d_moment.dispatch(MomentModel)(model, theta, imp_prob, lambda_)
     if imp_prob is not None or lambda_ is not None:
         raise SpecificationError(
             "The simulated moments jump as theta moves, so single rows have no derivatives, which "
@@ -277,8 +276,8 @@ def _simulated_restricted_simulation_jacobian(
     return secants.jacobian if secants.reliable else np.full((model.q, model.k), np.nan)
 
 
-@solve_gmm.register((SimulatedModel, RestrictedSimulation), MomentWeights)
-def _simulated_restricted_simulation_solution(
+@solve_gmm.register(SimulatedModel, MomentWeights, remodelled=True)
+def _simulated_solution(
     model: MomentModel,
     weights: MomentWeights,
     theta0: Theta | None = None,
@@ -289,107 +288,20 @@ def _simulated_restricted_simulation_solution(
 ) -> Solution:
     given = {"bounds": bounds, "constraints": constraints}
     limits = {name: value for name, value in given.items() if value is not None}
-    simulation = _simulation(model)
     usual: Callable[..., Solution] = solve_gmm.dispatch(MomentModel, MomentWeights)
-    if simulation is not None and simulation.stepwise and model.k:
-        if model.q < model.k:
-            raise IdentificationError(
-                f"There are {model.k} parameters ({listing(model.par_names)}) but only {model.q} "
-                "moments. Add statistics or restrict parameters."
-            )
-        theta, found = search(Task(model, weights, limits), _start(model, theta0), optimizer)
+    if _is_stepwise(model) and model.k:
+        check_order(model)
+        theta, found = search(Task(model, weights, limits), needed_start(model, theta0), optimizer)
         solution = Solution(set_coef(model, theta), found)
     else:
         solution = usual(model, weights, theta0, optimizer=optimizer, **limits)
-        if simulation is None or not (model.k and solution.converged):
+        if not (model.k and solution.converged):
             return solution
-        theta = np.asarray(solution.theta, dtype=np.float64)
-        full = model.restriction.expand(theta) if isinstance(model, RestrictedModel) else theta
-        if _jumps_near(simulation, full):
+        if _jumps_near(model, np.asarray(solution.theta, dtype=np.float64)):
             reason = "the moments jump near the estimate. Fit update(model, stepwise=True)"
             solution = Solution(solution.theta, solution.convergence.failing(reason))
-    if not solution.converged:
-        why = solution.convergence.reason
-        warn(f"The fit did not converge: {why}. Do not report these numbers.", ConvergenceWarning)
+    announce(solution.convergence)
     return solution
-
-
-def _start(model: MomentModel, theta0: Any) -> FloatArray:
-    """The free parameters' starting values, which may be given as the whole vector."""
-    theta0 = model.theta0 if theta0 is None else theta0
-    if isinstance(model, RestrictedModel):
-        names = model.parent.par_names
-        if len(by_name(theta0) or np.atleast_1d(theta0)) == len(names):
-            full = finite_vector(theta0, names, "theta0")
-            theta0 = full[[names.index(name) for name in model.par_names]]
-    return finite_vector(theta0, model.par_names, "theta0")
-
-
-@rest_model.register((SimulatedModel, RestrictedSimulation))
-def _simulated_restricted_simulation_restriction(
-    model: MomentModel, R: Any, rhs: Any = None
-) -> RestrictedModel:
-    return convert(rest_model.dispatch(MomentModel)(model, R, rhs), RestrictedSimulation)
-
-
-# These three stay simulated models, and so keep the solver and the secants.
-
-
-@select_moments.register(SimulatedModel, relies_on=[eval_moment])
-def _simulated_selection(model: SimulatedModel, which: Which) -> SimulatedModel:
-    at = positions(which, model.mom_names, "moment")
-    names = [model.mom_names[j] for j in at]
-    return attrs.evolve(model, mom_names=names, columns=model._columns[at], shift=model._shift[at])
-
-
-@shift_moments.register(SimulatedModel, relies_on=[eval_moment])
-def _simulated_shift(model: SimulatedModel, by: Theta) -> SimulatedModel:
-    shift = finite_vector(by, model.mom_names, "by", "moment")
-    return attrs.evolve(model, shift=model._shift + shift)
-
-
-@subset.register(SimulatedModel, relies_on=[eval_moment])
-def _simulated_subset(model: SimulatedModel, rows: Any) -> SimulatedModel:
-    sample = subset.dispatch(MomentModel)(model, rows).sample_rows
-    return attrs.evolve(model, n=len(sample.rows), rows=model._rows[sample.rows], origin=sample)
-
-
-@update.register(SimulatedModel)
-def _simulated_update(model: SimulatedModel, **changes: Any) -> Any:
-    known = [field.alias for field in attrs.fields(type(model)) if field.init]
-    changes = Keywords("update", [*known, "x", "vcov_options", "smooth", "missing"]).respell(
-        changes
-    )
-    if "x" in changes:
-        changes["data"] = changes.pop("x")
-    parts: dict[str, Any] = {
-        name: changes.pop(name) for name in ("simulate", "statistics", "data") if name in changes
-    }
-    if parts:
-        settings = ("vcov", "centered_vcov", "obs_weights")
-        changes = {name: getattr(model, name) for name in settings} | changes
-        model = _rebuilt(model, parts, changes.pop("theta0", model.theta0))
-    own = {name: changes.pop(name) for name in ("n_sim", "seed", "stepwise") if name in changes}
-    return update.dispatch(MomentModel)(attrs.evolve(model, **own), **changes)
-
-
-def _rebuilt(model: SimulatedModel, parts: dict[str, Any], start: Theta) -> SimulatedModel:
-    if by_name(start) is None:
-        start = set_coef(model, start)
-    built: Any = simulated_model(
-        parts.get("simulate", model.simulate),
-        parts.get("statistics", model.statistics),
-        parts.get("data", model.data),
-        theta0=start,
-        n_sim=model.n_sim,
-        seed=model.seed,
-    )
-    if "statistics" not in parts:
-        built = shift_moments(select_moments(built, model._columns), model._shift)
-    if "data" not in parts and not np.array_equal(model._rows, np.arange(len(model._observed))):
-        built = subset(built, model._rows)
-    fields = [field for field in attrs.fields(SimulatedModel) if field.init]
-    return attrs.evolve(model, **{str(f.alias): getattr(built, f.name) for f in fields})
 
 
 @summary_parts.register(SimulatedModel)

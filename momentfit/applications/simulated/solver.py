@@ -86,9 +86,7 @@ class _Tangent:
         names = model.parent.par_names
         chosen = np.eye(len(names))[[names.index(name) for name in model.par_names]]
         parent = plane(slope=slope @ chosen, par_names=names)
-        return RestrictedModel(
-            parent=parent, restriction=model.restriction, par_names=model.par_names, **shared
-        )
+        return model.on(parent)
 
     def target(self, theta: FloatArray, mean: FloatArray) -> tuple[FloatArray, bool]:
         """The minimum of the approximation through `mean` at θ, and whether a limit binds."""

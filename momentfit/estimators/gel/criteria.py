@@ -5,7 +5,7 @@ import itertools
 import attrs
 import numpy as np
 
-from momentfit.covariance.independent import smoothing_scale
+from momentfit.covariance.base import smoothing_scale
 from momentfit.estimators.gel.multipliers import Inner
 from momentfit.estimators.gel.rho import Tilted
 from momentfit.estimators.solving import rejects

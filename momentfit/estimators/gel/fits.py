@@ -1,12 +1,12 @@
 """`GelFit`, and its implied probabilities."""
 
-import functools
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.dispatch import cached
 from momentfit.estimators.fit import Fit, Solution
 from momentfit.estimators.gel.multipliers import Inner
 from momentfit.estimators.gel.rho import Rho
@@ -69,14 +69,14 @@ class GelFit(Fit):
         """kλ, for the moments in use."""
         return self.inner.k * np.asarray(self.multipliers)[self.used]
 
-    @functools.cached_property
+    @cached
     def active(self) -> MomentModel:
         """The model on the moments in use."""
         return (
             self.model if len(self.used) == self.model.q else select_moments(self.model, self.used)
         )
 
-    @functools.cached_property
+    @cached
     def distinct(self) -> IntArray:
         """The positions, among the moments in use, of those that do not repeat earlier ones."""
         every = np.arange(len(self.used))

@@ -6,11 +6,12 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.covariance.independent import smoothing_scale
-from momentfit.covariance.specs import HAC
+from momentfit.covariance.base import own_covariance, smoothing_scale
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster
 from momentfit.errors import (
     ConvergenceWarning,
     IdentificationError,
+    PassedOverWarning,
     SpecificationError,
     quietly,
     recording,
@@ -35,13 +36,36 @@ from momentfit.estimators.solving import (
 from momentfit.generics.doors import series
 from momentfit.generics.gel import eval_gel, eval_gel_obj, gel_fit, solve_gel
 from momentfit.generics.models import linear_form
-from momentfit.generics.private import check_identified, describe, independent_rows
+from momentfit.generics.private import check_identified, describe
 from momentfit.generics.remodel import select_moments, subset
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments, require_theta
 from momentfit.options import finite_vector, protected, real, spelling, vector
+from momentfit.remodel.base import Usable
+from momentfit.remodel.independence import absorb_weights, sum_clusters
 from momentfit.remodel.smoothing import smooth
 from momentfit.types import FloatArray, IntArray, Theta, Which
+
+
+def _with_independent_rows(model: MomentModel) -> MomentModel:
+    """The model with rows that GEL may treat as independent: smoothed, or summed by cluster."""
+    spec, own = model.vcov, own_covariance(model)
+    if not isinstance(spec, (IID, MDS, Cluster, HAC)):
+        warn(
+            f"The covariance {describe.raw(spec)} plays no part here: the rows are taken to be "
+            "independent. For dependent rows use HAC or Cluster."
+        )
+    elif own is not None and not own.relies_on:
+        classes = " and ".join(cls.__name__ for cls in own.signature)
+        warn(
+            f"The method of {own.owner} for {classes} plays no part in GEL, which estimates no S. "
+            "Rows are summed within clusters under any Cluster, smoothed under any HAC, and "
+            "otherwise taken to be independent. GMM uses the method.",
+            PassedOverWarning,
+        )
+    if isinstance(spec, HAC):
+        return model if model.smoothing is not None else smooth(model, None, automatic=True)
+    return sum_clusters(model) if isinstance(spec, Cluster) else absorb_weights(model)
 
 
 @attrs.frozen(eq=False)
@@ -66,14 +90,15 @@ class GelProblem:
         rho, kept = read_rho(gel_type, rho_fct), free_multipliers(restricted_lam, model.mom_names)
         alpha = None if alpha is None else real("alpha", alpha, 0, closed=True) or None
         if isinstance(model.vcov, HAC) and model.smoothing is None and len(kept) < model.q:
-            model = smooth(model, smooth(select_moments(model, kept)).smoothing)
-        model = independent_rows.raw(model.vcov, model)
+            window = smooth(select_moments(model, kept), None).smoothing
+            model = smooth(model, window, by_rule=True, automatic=True)
+        model = _with_independent_rows(model)
         if (counts := model.row_weights.counts) is not None:
             if lam_slv is not None:
                 raise SpecificationError(
                     "lam_slv sees no weights, so it cannot go with frequencies."
                 )
-            model = model if counts.all() else subset(model, np.flatnonzero(counts))
+            model = model if counts.all() else subset(model, np.flatnonzero(counts).view(Usable))
         k = 1.0 if model.smoothing is None else model.smoothing.k
         return cls(model, kept, Inner(rho, k, alpha, lam_slv))
 

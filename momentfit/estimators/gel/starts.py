@@ -1,6 +1,7 @@
 """Where a GEL search starts, and how a start outside the convex hull is repaired."""
 
 from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -18,10 +19,11 @@ from momentfit.estimators.optimizers import LocalSearch
 from momentfit.estimators.solving import SearchOptions
 from momentfit.generics.estimators import first_step_weights
 from momentfit.generics.models import linear_form
-from momentfit.generics.private import instrument_root, reconfigure
-from momentfit.models.base import MomentModel, inherited
+from momentfit.generics.private import instrument_root
+from momentfit.models.base import MomentModel
 from momentfit.numerics.derivatives import attempt
-from momentfit.remodel.row_maps import RowMap
+from momentfit.remodel.base import Step
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
 
@@ -43,20 +45,27 @@ def two_step(
 
 
 def _independent(model: MomentModel) -> MomentModel:
-    return model if isinstance(model.vcov, MDS) else reconfigure.raw(model, vcov=MDS())
+    return model if isinstance(model.vcov, MDS) else reconfigure(model, vcov=MDS())
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class _WithPseudoRow(RowMap):
+class _AddPseudoRow(Step):
     """One more row, −aḡ, which puts zero inside every hull (Chen, Variyath and Abraham 2008)."""
 
     a: float
+    shares: FloatArray
+
+    moves_rows: ClassVar[bool] = True
+    mixes_rows: ClassVar[bool] = True
 
     def apply(self, rows: FloatArray) -> FloatArray:
-        return np.vstack([rows, -self.a * self.parent.row_weights.mean(rows)])
+        return np.vstack([rows, -self.a * self.shares @ rows])
 
     def adjoint(self, shares: FloatArray) -> FloatArray:
-        return shares[:-1] - self.a * shares[-1] * self.parent.row_weights.all_shares()
+        return shares[:-1] - self.a * shares[-1] * self.shares
+
+    def fields(self, parent: MomentModel) -> dict[str, Any]:
+        return {"n": parent.n + 1, "obs_weights": None}
 
 
 def repairs(model: MomentModel, theta: FloatArray, how: SearchOptions) -> Iterator[FloatArray]:
@@ -74,8 +83,8 @@ def repairs(model: MomentModel, theta: FloatArray, how: SearchOptions) -> Iterat
     if root is not None:
         yield solve_cue(plain, theta, root, [], how)[0]
     for a in (1.0, 0.1, 0.01):
-        fields = inherited(plain, n=model.n + 1, obs_weights=None, origin=None)
-        criterion = GelCriterion(_WithPseudoRow(parent=model, a=a, **fields), Inner(EL))
+        adding = _AddPseudoRow(a=a, shares=model.row_weights.all_shares())
+        criterion = GelCriterion(adding.wrap(plain), Inner(EL))
         criterion.restarts = 0
         theta = how.run(model, criterion, [theta])[0]
         yield theta

@@ -4,14 +4,15 @@ import attrs
 import numpy as np
 from scipy.linalg import eigh
 
-from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.base import covariance_of, quadratic_layout
+from momentfit.covariance.slope import vcov_slope
 from momentfit.covariance.specs import IID
 from momentfit.covariance.weights import factor_of
 from momentfit.data.store import Layout
 from momentfit.errors import DataError
 from momentfit.estimators.fit import Convergence
 from momentfit.estimators.solving import SearchOptions, rejects
-from momentfit.generics.private import linear_layout, products_vcov, quadratic_layout, vcov_slope
+from momentfit.generics.private import linear_layout, products_vcov
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.numerics import linalg
@@ -68,7 +69,7 @@ class CueCriterion(Criterion):
     def slopes(self, theta: FloatArray, state: _Whitened) -> tuple[FloatArray, FloatArray | None]:
         """The Jacobian less the part that S explains, and the Hessian if it is known."""
         lambda_ = state.whitened @ state.whiten @ self.basis
-        explained = self.basis @ vcov_slope.raw(self.model.vcov, self.model, theta, lambda_)
+        explained = self.basis @ vcov_slope(self.model, theta, lambda_)
         return whitened_jacobian(self.model, theta, self.basis) - explained, None
 
     def local(self, theta: FloatArray) -> Local:
@@ -153,7 +154,7 @@ def _nearly_collinear(root: FloatArray) -> bool:
 
 
 def _criterion(model: MomentModel, two_step: FloatArray, root: FloatArray) -> CueCriterion:
-    layout = quadratic_layout.raw(model.vcov, model)
+    layout = quadratic_layout(model)
     if layout is not None:
         no_pass = isinstance(model.vcov, IID) and model.row_weights.scale is None
         widest = max(layout.store.widest_joint, _WIDEST_WITHOUT_PASS * no_pass)

@@ -1,17 +1,16 @@
 """`GmmFit`."""
 
-import functools
-
 import attrs
 
 from momentfit.covariance.specs import MomentCovariance
 from momentfit.covariance.weights import MomentWeights, factor_of, optimal_weights
+from momentfit.dispatch import cached
 from momentfit.estimators.fit import Fit
 from momentfit.generics.models import eval_weights, linear_form
-from momentfit.generics.private import describe, reconfigure
-from momentfit.models.base import MomentModel
+from momentfit.generics.private import describe
 from momentfit.models.linear import LinearModel
 from momentfit.numerics.factors import CovarianceRoot
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
 TYPES = {
@@ -55,26 +54,25 @@ class GmmFit(Fit):
     """The covariance whose inverse at θ̂ is W, if W was not given and it is not the model's."""
     first_step: FirstStep | None = attrs.field(default=None, repr=False)
 
-    @functools.cached_property
+    @cached
     def factor(self) -> CovarianceRoot:
         """S at the estimate."""
         return factor_of(self.model, self.estimate)
 
     def optimal_weights(self) -> MomentWeights:
         """S⁻¹ at the estimate."""
-        method = eval_weights.dispatch(type(self.model))
-        if method is eval_weights.dispatch(MomentModel):
+        if not eval_weights.own(self.model):
             return optimal_weights(self.model, self.estimate, self.factor)
         return eval_weights(self.model, self.estimate)
 
-    @functools.cached_property
+    @cached
     def weights(self) -> MomentWeights:
         # Made on demand: a just-identified fit needs no S⁻¹, which may not even exist.
         if self._weights is not None:
             return self._weights
         if self.weights_vcov is None:
             return self.optimal_weights()
-        return eval_weights(reconfigure.raw(self.model, vcov=self.weights_vcov), self.estimate)
+        return eval_weights(reconfigure(self.model, vcov=self.weights_vcov), self.estimate)
 
 
 @describe.register(GmmFit)

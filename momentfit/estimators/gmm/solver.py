@@ -13,7 +13,7 @@ from momentfit.estimators.solving import SearchOptions, announce, needed_start, 
 from momentfit.generics.doors import series
 from momentfit.generics.estimators import eval_gmm_obj, solve_gmm
 from momentfit.generics.models import eval_weights, linear_form
-from momentfit.generics.private import check_identified, moment_size, unrestricted
+from momentfit.generics.private import check_identified, moment_size
 from momentfit.generics.remodel import subset
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import jacobian_of, mean_of
@@ -23,6 +23,7 @@ from momentfit.models.nonlinear import NonlinearModel
 from momentfit.numerics import linalg
 from momentfit.numerics.optimize.criterion import LeastSquares, Local
 from momentfit.options import plain, vector
+from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray, Theta
 
 _FEWEST_THINNED = 2000
@@ -84,7 +85,7 @@ class GmmCriterion(LeastSquares):
 
     def thinned(self) -> LeastSquares | None:
         model = self.at.model
-        whole = unrestricted.raw(model)[0]
+        whole = unrestricted(model)[0]
         # Only these classes get cheaper on fewer rows; a function is called on all of them.
         if model.n < 16 * _FEWEST_THINNED or type(whole) not in (NonlinearModel, FormulaModel):
             return None
@@ -164,17 +165,13 @@ def _general_solve_gmm(
     return Solution(series(theta, model.par_names), convergence)
 
 
-_DEFAULT = solve_gmm.dispatch(MomentModel, MomentWeights)
-
-
 def step(
     model: MomentModel, weights: MomentWeights, start: Theta | None, how: SearchOptions
 ) -> tuple[FloatArray, Convergence]:
     """`solve_gmm` for an estimator that has checked the model, and will do its own warning."""
-    method = solve_gmm.dispatch(type(model), type(weights))
-    if method is _DEFAULT:
+    if not solve_gmm.own(model, weights):
         return minimum(model, weights, start, how)
-    solution = method(model, weights, start, **how.options)
+    solution = solve_gmm.raw(model, weights, start, **how.options)
     found = solution.convergence
     if not isinstance(found, Convergence):
         found = Convergence("converged" if found else "failed", "as its own solver reports", np.nan)

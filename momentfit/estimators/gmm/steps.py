@@ -5,10 +5,11 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.base import covariance_of, one_variance
 from momentfit.covariance.specs import IID
-from momentfit.covariance.weights import MomentWeights, instrument_weights, root_of
-from momentfit.errors import SpecificationError
+from momentfit.covariance.weights import MomentWeights, RootWeights, instrument_weights, root_of
+from momentfit.dispatch import Method
+from momentfit.errors import PassedOverWarning, SpecificationError, warn
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
 from momentfit.estimators.gmm.cue import solve_cue
@@ -27,25 +28,22 @@ from momentfit.generics.estimators import (
 )
 from momentfit.generics.inference import coef
 from momentfit.generics.models import eval_weights, freeze_vcov, linear_form
-from momentfit.generics.private import (
-    check_identified,
-    describe,
-    iid_factor,
-    one_variance,
-    reconfigure,
-    unrestricted,
-)
+from momentfit.generics.private import check_identified, describe, iid_factor
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import require_theta, whitened_jacobian
 from momentfit.models.system import SystemModel
 from momentfit.numerics.derivatives import attempt
 from momentfit.options import choose, finite_vector, flag, plain, protected, real, spelling, whole
-from momentfit.remodel.restricted import restrict
+from momentfit.remodel.restricted import restrict, unrestricted
 from momentfit.remodel.restriction import restriction_of
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, Theta
 
 _TYPES = {name: name for name in ("onestep", "twostep", "iter", "cue")}
 _TYPES |= {"iterative": "iter", "iterated": "iter"}
+
+
+_ANY_WEIGHTS = RootWeights(np.eye(0), ())
 
 
 @attrs.frozen(eq=False)
@@ -129,7 +127,10 @@ def _first_weights(model: MomentModel, steps: _Steps) -> MomentWeights:
 def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     how = steps.how
     common: dict[str, Any] = {"model": model, "call": call, "efficient": True, "type": steps.type}
-    is_two_sls = one_variance.raw(model.vcov, model) and linear_form.raw(model) is not None
+    # The shortcuts below rest on the answer's not moving with the scale of W. A penalty's does.
+    solver = solve_gmm.own(model, _ANY_WEIGHTS)
+    usual = solver is None or solver.packaged
+    is_two_sls = usual and one_variance(model) and linear_form.raw(model) is not None
     if is_two_sls or (steps.init_w != "EbyE" or model.q == model.k):
         initial = instrument_weights(model) if is_two_sls else _first_weights(model, steps)
         theta, convergence = step(model, initial, steps.start, how)
@@ -137,7 +138,7 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     else:
         theta, convergence = _each_equation(model, steps)
         first = FirstStep(theta, None)
-    weights_idle = not model.k or (model.q == model.k and not convergence.binding)
+    weights_idle = not model.k or (usual and model.q == model.k and not convergence.binding)
     if weights_idle or (is_two_sls and steps.type != "cue"):
         common["type"] = "tsls" if is_two_sls and steps.type != "cue" else steps.type
         return GmmFit(theta=theta, convergence=convergence, first_step=first, **common)
@@ -148,10 +149,11 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
         steps.type != "twostep"
         and (spec := freeze_vcov.raw(model.vcov, model, theta)) is not model.vcov
     ):
-        held = reconfigure.raw(model, vcov=spec)
+        held = reconfigure(model, vcov=spec)
     weights = eval_weights.raw(held, theta)
     theta, found = step(model, weights, theta, how)
     if steps.type == "cue":
+        _warn_of_unused(solver, eval_weights.own(model))
         own = steps.start if linear_form.raw(model) is not None else start_for(model, steps.start)
         others = [] if own is None or plan_of(how.optimizer).warm else [own]
         theta, found = solve_cue(held, theta, root_of(weights, model), others, how)
@@ -162,6 +164,17 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     elif not convergence:
         found = found.failing(f"in the first step, {convergence.reason}")
     return GmmFit(theta=theta, convergence=found, weights=weights, first_step=first, **common)
+
+
+def _warn_of_unused(*methods: Method | None) -> None:
+    for method in methods:
+        if method is not None and not method.packaged and not method.relies_on:
+            warn(
+                f"The method of {method.owner} for {method.cls(0).__name__} gives the CUE only its "
+                "start, with or without remodelled=True: the CUE minimises an objective of its "
+                "own, in which W is the inverse of vcov at each θ. Iterated GMM uses the method.",
+                PassedOverWarning,
+            )
 
 
 def _defined(model: MomentModel, theta: FloatArray) -> bool:
@@ -178,9 +191,7 @@ def _iterate(
 ) -> tuple[FloatArray, MomentWeights, Convergence]:
     """Update the weights until θ settles. Each step starts warm, and stays in its valley."""
     searching = steps.how.optimizer is None or isinstance(steps.how.optimizer, MultiStart)
-    default = solve_gmm.dispatch(type(model), type(weights)) is solve_gmm.dispatch(
-        MomentModel, MomentWeights
-    )
+    default = not solve_gmm.own(model, weights)
     how = attrs.evolve(steps.how, optimizer=LocalSearch()) if searching and default else steps.how
     searched, size = found, np.sqrt(model.row_weights.size)
     for count in range(1, steps.itermaxit + 1):
@@ -219,7 +230,7 @@ def _settled(rule: StoppingRule, previous: FloatArray, theta: FloatArray, distan
 
 def _separable(model: MomentModel) -> list[tuple[MomentModel, Any]]:
     """Each equation under its own restrictions, with the positions of its parameters."""
-    system, h = unrestricted.raw(model)
+    system, h = unrestricted(model)
     if not isinstance(system, SystemModel):
         raise SpecificationError("init_w='EbyE' fits each equation alone, so it needs a system.")
     owners = [set(at.tolist()) for at in system.positions]
@@ -239,7 +250,7 @@ def _separable(model: MomentModel) -> list[tuple[MomentModel, Any]]:
 
 
 def _each_equation(model: MomentModel, steps: _Steps) -> tuple[FloatArray, Convergence]:
-    h = unrestricted.raw(model)[1]
+    h = unrestricted(model)[1]
     start = start_for(model, steps.start)
     start = None if start is None else h.expand(start)
     whole_vector, convergence = np.empty(len(h.names)), Convergence()
@@ -264,8 +275,8 @@ def _general_tsls(model: MomentModel) -> GmmFit:
     def estimate(model: MomentModel, first_try: bool) -> GmmFit:
         weights = instrument_weights(model)
         theta, convergence = step(model, weights, None, SearchOptions())
-        scaled = one_variance.raw(IID(), model)
-        efficient = one_variance.raw(model.vcov, model)
+        scaled = one_variance(model, IID())
+        efficient = one_variance(model)
         return GmmFit(
             model=model,
             theta=theta,
@@ -285,7 +296,7 @@ def _general_tsls(model: MomentModel) -> GmmFit:
 def _general_three_sls(system: MomentModel) -> GmmFit:
     instrument_weights(system)
     homoskedastic = isinstance(system.vcov, IID)
-    fit = gmm_fit(system if homoskedastic else reconfigure.raw(system, vcov=IID()), init_w="tsls")
+    fit = gmm_fit(system if homoskedastic else reconfigure(system, vcov=IID()), init_w="tsls")
     if iid_factor.raw(fit.model, fit.estimate) is None:
         raise SpecificationError(
             f"3SLS needs a homoskedastic covariance, which {describe.raw(system)} lacks: it is "
@@ -293,7 +304,7 @@ def _general_three_sls(system: MomentModel) -> GmmFit:
         )
     if homoskedastic:
         return attrs.evolve(fit, type="3sls", call=Call(three_sls))
-    model = reconfigure.raw(fit.model, vcov=system.vcov)
+    model = reconfigure(fit.model, vcov=system.vcov)
     return attrs.evolve(
         fit, model=model, type="3sls", call=Call(three_sls), efficient=False, weights_vcov=IID()
     )

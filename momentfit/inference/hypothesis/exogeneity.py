@@ -16,35 +16,15 @@ from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.inference import dwh, first_stage, moment_strength, vcov
-from momentfit.generics.private import check_identified, describe, linear_equation, reconfigure
+from momentfit.generics.private import check_identified
 from momentfit.inference.hypothesis.restrictions import wald_statistic
 from momentfit.inference.results import TestResult
 from momentfit.models.base import MomentModel, inherited
-from momentfit.models.defaults import DEFINITION
-from momentfit.models.linear import LinearModel
+from momentfit.models.linear import LinearModel, linear_equation
 from momentfit.numerics import linalg
 from momentfit.options import listing
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import IntArray
-
-
-@linear_equation.register(LinearModel, relies_on=DEFINITION)
-def _linear_equation(model: LinearModel, purpose: str) -> LinearModel:
-    return model
-
-
-@linear_equation.register(Fit)
-def _fit_linear_equation(model: Fit, purpose: str) -> LinearModel:
-    return linear_equation(model.model, purpose)
-
-
-@linear_equation.register(MomentModel)
-def _general_linear_equation(model: MomentModel, purpose: str) -> LinearModel:
-    raise SpecificationError(
-        f"{purpose} needs one linear equation, unrestricted and unsmoothed, and this is "
-        f"{describe.raw(model)}. `equation` takes one out of a system, and `model.parent` is a "
-        "restricted or smoothed model's original. For any model, k_test and conf_set with "
-        "type='K' or 'S' are valid under weak identification."
-    )
 
 
 def regress(
@@ -100,7 +80,7 @@ def _fit_moment_strength(
     linear = linear_equation(model, "moment_strength")
     check_identified.raw(linear)
     if vcov_type is not None:
-        linear = reconfigure.raw(linear, vcov=covariance_spec(vcov_type))
+        linear = reconfigure(linear, vcov=covariance_spec(vcov_type))
     included, excluded = split_instruments(linear)
     at = np.r_[linear.regressor_positions[included], linear.instrument_positions[excluded]]
     names = [linear.par_names[j] for j in included] + [linear.mom_names[j] for j in excluded]

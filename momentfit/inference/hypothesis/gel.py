@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from momentfit.covariance.independent import smoothing_scale
+from momentfit.covariance.base import smoothing_scale
 from momentfit.errors import SpecificationError
 from momentfit.estimators.gel.fits import GelFit, probabilities
 from momentfit.generics.inference import spec_test
-from momentfit.generics.private import describe, lm_statistic, lr_statistic, unrestricted
+from momentfit.generics.private import describe, lm_statistic, lr_statistic
 from momentfit.inference.hypothesis.restrictions import explained
 from momentfit.inference.hypothesis.specification import ALL_HOLD
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.models.defaults import jacobian_of, moments
 from momentfit.numerics import blocks, linalg
 from momentfit.options import spelling
+from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray
 
 
@@ -74,7 +75,7 @@ def _gel_lm(fit_r: GelFit, directions: FloatArray) -> float:
     # Guggenberger and Smith (2005): the Jacobian is weighted by the implied probabilities.
     if np.isnan(fit_r.nu).any():
         return np.inf
-    parent, h = unrestricted.raw(fit_r.active)
+    parent, h = unrestricted(fit_r.active)
     theta = h.expand(fit_r.estimate)
     g = moments(parent, theta)
     factor = blocks.gram_root(g, parent.row_weights.all_shares())

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.base import covariance_of
 from momentfit.covariance.weights import root_of
 from momentfit.errors import DataError, SpecificationError, warn
 from momentfit.estimators.fit import Fit
@@ -15,14 +15,14 @@ from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.estimators.gmm.solver import objective
 from momentfit.generics.doors import frame, series
 from momentfit.generics.inference import delta_method, hypothesis_test
-from momentfit.generics.private import describe, lm_statistic, lr_statistic, unrestricted
+from momentfit.generics.private import describe, lm_statistic, lr_statistic
 from momentfit.inference.results import DeltaResult, TestResult, z_table
 from momentfit.inference.vcov.sandwich import whole_vector
 from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.numerics import derivatives, linalg
 from momentfit.options import flag, floats, listing, spelling
 from momentfit.remodel.conditions import Condition, gradients_of, read_function, values_of
-from momentfit.remodel.restricted import conditions_for
+from momentfit.remodel.restricted import conditions_for, unrestricted
 from momentfit.remodel.restriction import Restriction, restriction_of
 from momentfit.types import FloatArray
 
@@ -43,7 +43,7 @@ def wald_statistic(values: FloatArray, covariance: FloatArray) -> float:
 
 def _wald(fit: Fit, conditions: Sequence[Condition], options: dict[str, Any]) -> TestResult:
     estimates, covariance = whole_vector(fit, options)
-    theta, imposed = np.asarray(estimates, np.float64), unrestricted.raw(fit.model)[1]
+    theta, imposed = np.asarray(estimates, np.float64), unrestricted(fit.model)[1]
     # Solving them shows which are redundant, among themselves or given those already imposed.
     solved = restriction_of([*imposed.conditions, *conditions], imposed.names, lambda: theta.copy())
     tested = [condition for condition in conditions if condition in solved.conditions]
@@ -62,7 +62,7 @@ def _fit_hypothesis_test(
     kind = None if type is None else spelling("type", type, ("Wald", "LR", "LM"))
     if R is not None and kind in (None, "Wald"):
         return _wald(fit, conditions_for(fit.model, R, rhs), options)
-    imposed = unrestricted.raw(fit.model)[1]
+    imposed = unrestricted(fit.model)[1]
     if R is not None or kind not in (None, "LM") or not imposed.conditions:
         raise SpecificationError(
             "hypothesis_test takes a fit and restrictions (Wald), a fit of a restricted model "
@@ -76,7 +76,7 @@ def _fit_hypothesis_test(
 @hypothesis_test.register(Fit, Fit)
 def _test_of_two_fits(fit_u: Fit, fit_r: Fit, type: str = "LR", **options: Any) -> TestResult:
     kind = spelling("type", type, ("Wald", "LR", "LM"))
-    outer, inner = unrestricted.raw(fit_u.model)[1], unrestricted.raw(fit_r.model)[1]
+    outer, inner = unrestricted(fit_u.model)[1], unrestricted(fit_r.model)[1]
     theta = inner.expand(fit_r.estimate)
     directions = _check_nested(fit_u, fit_r, outer, inner, theta)
     if kind == "Wald":
@@ -97,7 +97,7 @@ def _check_nested(
     fit_u: Fit, fit_r: Fit, outer: Restriction, inner: Restriction, theta: FloatArray
 ) -> FloatArray:
     """Refuse fits that cannot be compared. Return the directions in which `fit_u` is free at θ."""
-    one, other = (unrestricted.raw(fit.model)[0] for fit in (fit_u, fit_r))
+    one, other = (unrestricted(fit.model)[0] for fit in (fit_u, fit_r))
     advice = "The restricted fit must be of rest_model(fit_u.model, ...)."
     if (one.par_names, one.mom_names) != (other.par_names, other.mom_names):
         raise SpecificationError(
@@ -176,7 +176,7 @@ def explained(mean: FloatArray, jacobian: FloatArray) -> float:
 @lm_statistic.register(GmmFit)
 def _gmm_lm(fit_r: GmmFit, directions: FloatArray) -> float:
     _need_efficient("LM", fit_r)
-    parent, h = unrestricted.raw(fit_r.model)
+    parent, h = unrestricted(fit_r.model)
     theta, root = h.expand(fit_r.estimate), root_of(fit_r.weights, parent)
     jacobian = whitened_jacobian(parent, theta, root) @ directions
     return float(parent.row_weights.size * explained(root @ mean_of(parent, theta), jacobian))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from momentfit.covariance.weights import MomentWeights, RootWeights, root_of
+from momentfit.covariance.weights import MomentWeights, RootWeights, root_of, weights_of_some
 from momentfit.errors import ConvergenceWarning, IdentificationError, SpecificationError, warn
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.estimators.gmm.solver import objective, step, unexplained
@@ -18,7 +18,6 @@ from momentfit.inference.vcov.sandwich import df_factor
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.options import flag, listing, positions
-from momentfit.remodel.selection import weights_of_some
 from momentfit.types import Which
 
 ALL_HOLD = "every moment has mean zero"

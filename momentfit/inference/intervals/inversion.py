@@ -8,21 +8,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentfit.errors import ConvergenceWarning, SpecificationError, quietly, warn
+from momentfit.errors import ConvergenceWarning, SpecificationError, on_trial, quietly, warn
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gel.fits import GelFit
 from momentfit.estimators.gel.solver import GelProblem, search_gel
 from momentfit.estimators.optimizers import LocalSearch
 from momentfit.estimators.solving import SearchOptions
 from momentfit.generics.doors import frame
+from momentfit.generics.gel import gel_fit, solve_gel
 from momentfit.generics.inference import conf_region, confint, spec_test
-from momentfit.generics.private import unrestricted
-from momentfit.generics.remodel import rest_model
+from momentfit.generics.remodel import rest_model, update
 from momentfit.inference.intervals.regions import INTERVAL_TYPES, ConfidenceRegion, chosen, ellipse
 from momentfit.inference.vcov.sandwich import whole_vector
 from momentfit.keywords import Keywords
 from momentfit.numerics.optimize.crossing import first_crossing
 from momentfit.options import listing, plain, real, spelling
+from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray, Which
 
 
@@ -50,13 +51,16 @@ class GelProfile:
 
     def refit(self, values: FloatArray, start: FloatArray, nu: FloatArray) -> GelFit | None:
         """The fit with the parameters fixed; None if restrictions or bounds rule that out."""
-        fit, names = self.fit, unrestricted.raw(self.fit.model)[1].names
+        fit, names = self.fit, unrestricted(self.fit.model)[1].names
         options = fit.call.options if fit.call else {}
         how = SearchOptions(options.get("bounds"), options.get("constraints"), LocalSearch())
         try:
             model = rest_model.raw(
                 fit.model, dict(zip([names[j] for j in self.at], values, strict=True))
             )
+            if fit.call and (solve_gel.own(model) or gel_fit.own(model)):
+                with on_trial():
+                    return update(fit, model=model, theta0=start[model.restriction.free])
             with quietly():
                 setup = GelProblem(model, fit.used, fit.inner)
                 found = search_gel(setup, start[model.restriction.free], nu, how)
@@ -90,7 +94,7 @@ class GelProfile:
                 return np.inf
             doubts[t] = not refit.converged and np.isfinite(refit.objective)
             if refit.converged:
-                path[t] = np.r_[unrestricted.raw(refit.model)[1].expand(refit.estimate), refit.nu]
+                path[t] = np.r_[unrestricted(refit.model)[1].expand(refit.estimate), refit.nu]
             return spec_test(refit, self.kind).statistic - self.base
 
         end = first_crossing(statistic, critical, 1.0 if self.kind == "LR" else 0.7)

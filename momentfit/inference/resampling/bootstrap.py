@@ -12,16 +12,19 @@ from momentfit.errors import (
     DataError,
     MissingMethodError,
     MomentfitError,
+    Note,
+    PassedOverWarning,
     SpecificationError,
+    on_trial,
     quietly,
     warn,
 )
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.optimizers import LocalSearch, MultiStart
 from momentfit.generics.inference import spec_test, vcov
-from momentfit.generics.private import describe, reconfigure, unrestricted
+from momentfit.generics.private import describe
 from momentfit.generics.remodel import update
-from momentfit.generics.resampling import Seed, bootstrap, miss_robust_vcov
+from momentfit.generics.resampling import Seed, bootstrap
 from momentfit.inference.resampling.parallel import (
     MAX_REPS,
     Failure,
@@ -33,13 +36,18 @@ from momentfit.inference.resampling.parallel import (
     tally,
 )
 from momentfit.inference.resampling.result import BootstrapResult, Figures
+from momentfit.inference.resampling.robust import miss_robust_vcov
 from momentfit.inference.resampling.schemes import CircularBlocks, Resampler, resampler_for
 from momentfit.inference.results import TestSet
 from momentfit.inference.vcov.sandwich import expanded
 from momentfit.keywords import Keywords
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, own_fields
 from momentfit.options import listing, whole
-from momentfit.remodel.updating import as_subclass
+from momentfit.remodel.base import original
+from momentfit.remodel.converting import as_subclass
+from momentfit.remodel.restricted import unrestricted
+from momentfit.remodel.selection import OtherMomentsError
+from momentfit.remodel.settings import reconfigure
 
 AGREEMENT = 0.01
 """How closely a refit on all rows must repeat the fit, in standard errors."""
@@ -63,7 +71,7 @@ class Refitter:
     def refit(self, model: MomentModel) -> Fit:
         fit, options = self.fit, dict(self.start)
         if "model_start" in options:
-            model = reconfigure.raw(model, theta0=options.pop("model_start"))
+            model = reconfigure(model, theta0=options.pop("model_start"))
         if "optimizer" in options:
             with quietly() as notes:
                 found: Fit = update(fit, model=model, **options)
@@ -78,16 +86,14 @@ class Refitter:
             raise Failure(f"The refit did not converge: {found.convergence.reason}.")
         if type(found) is not type(fit) and isinstance(fit, type(found)):
             # The fit was converted to a subclass after it was made, so its refits are too.
-            shared = attrs.fields_dict(type(found))
-            own = [f for f in attrs.fields(type(fit)) if f.init and f.name not in shared]
-            found = as_subclass(found, type(fit), {f.alias: getattr(fit, f.name) for f in own})
+            found = as_subclass(found, type(fit), own_fields(fit, type(found)))
         return found
 
     def figures(self, fit: Fit) -> Figures:
         # The whole vector, since a refit may leave other parameters free than the fit did.
-        restriction = unrestricted.raw(fit.model)[1]
+        restriction = unrestricted(fit.model)[1]
         if self.plan.scheme == "robust":
-            matrix = miss_robust_vcov.raw(fit, fit.model.vcov)
+            matrix = miss_robust_vcov(fit)
         else:
             matrix = np.asarray(vcov(fit), dtype=np.float64)
         if (bad := ~(np.isfinite(matrix.diagonal()) & (matrix.diagonal() > 0))).any():
@@ -147,7 +153,7 @@ def _starts(fit: Fit) -> Iterator[dict[str, Any]]:
     yield {}
 
 
-def _faithful(cold: Refitter, sample: Figures) -> tuple[Refitter, Figures]:
+def _faithful(cold: Refitter, sample: Figures, notes: list[Note]) -> tuple[Refitter, Figures]:
     """Find the warmest refit that gives the fit back from all its rows, and its figures.
 
     A method that reads a model's own class is not reached through a re-modelling. The draws
@@ -159,17 +165,20 @@ def _faithful(cold: Refitter, sample: Figures) -> tuple[Refitter, Figures]:
         refitter = attrs.evolve(cold, start=start)
         try:
             again = refitter.figures(refitter.refit(rows))
+        except OtherMomentsError:
+            raise
         except Exception as error:
             cause, fault = error, f"fails: {error}"
             continue
         if (np.abs([again.theta - sample.theta, again.errors - sample.errors]) <= room).all():
             return refitter, again
         cause, fault = None, "gives other estimates or standard errors."
-    cls = type(unrestricted.raw(cold.plan.sample)[0])
-    if packaged_base(cls) is not cls:
+    if lost := [note for note in notes if note.category is PassedOverWarning]:
+        fault = " ".join([fault, *lost])
+    elif packaged_base(cls := type(original(cold.plan.sample))) is not cls:
         fault += (
-            f" If it rests on methods written for {cls.__name__}, register subset and "
-            "shift_moments for that class, so that the draws keep it."
+            f" If it reads the fields of {cls.__name__}, it must do so through generics such as "
+            "model_column, which know the rows that were drawn."
         )
     raise SpecificationError(
         f"This fit ({describe.raw(cold.fit)}) cannot be bootstrapped, since a refit on all its "
@@ -197,7 +206,7 @@ def _fit_bootstrap(
 ) -> BootstrapResult:
     reps, seed, n_jobs = whole("reps", reps, 2, MAX_REPS), read_seed(seed), read_jobs(n_jobs)
     _check(fit)
-    with quietly(), np.errstate(all="ignore"):
+    with on_trial() as notes, np.errstate(all="ignore"):
         plan = resampler_for(fit, scheme, block_length)
         tested, obstacle = _has_test(fit) if plan.imposes_moments else (False, None)
         refitter = Refitter(fit, plan, tested)
@@ -205,7 +214,12 @@ def _fit_bootstrap(
             sample = refitter.figures(fit)
         except Failure as error:
             raise DataError(f"The fit cannot be bootstrapped. {error}") from None
-        refitter, again = _faithful(refitter, sample)
+        try:
+            refitter, again = _faithful(refitter, sample, notes)
+        except OtherMomentsError:  # It makes moments of its own, as JIVE does, and heeds no shift.
+            plan, tested = resampler_for(fit, scheme, block_length, recentred=False), False
+            sample = attrs.evolve(sample, statistic=np.nan)
+            refitter, again = _faithful(Refitter(fit, plan, tested), sample, notes)
         if tested and not np.isclose(again.statistic, sample.statistic, AGREEMENT, 1e-4):
             obstacle = "A refit on all rows gives another statistic than the fit does."
         elif tested and not _heeds_recentring(refitter, sample.statistic):
@@ -236,7 +250,7 @@ def _fit_bootstrap(
         failures=failures,
         notes=tally(note for o in kept.values() for note in o.notes),
         description=f"{describe.raw(fit)} ({plan.words})",
-        names=unrestricted.raw(fit.model)[1].names,
+        names=unrestricted(fit.model)[1].names,
         free=fit.par_names,
         sample=sample,
         refits=Figures(*map(np.array, columns)),

@@ -6,16 +6,16 @@ import attrs
 import numpy as np
 
 from momentfit.estimators.kclass import KClassFit
-from momentfit.generics.private import linear_layout, unrestricted
-from momentfit.generics.resampling import recentre
+from momentfit.generics.private import linear_layout, recentre
 from momentfit.models.base import MomentModel
 from momentfit.models.linear import LinearModel
 from momentfit.numerics import linalg
+from momentfit.remodel.restricted import under_restrictions, unrestricted
 
 
 @recentre.register(KClassFit)
 def _kclass_recentring(fit: KClassFit, model: MomentModel) -> Any:
-    parent = unrestricted.raw(model)[0]
+    parent = unrestricted(model)[0]
     # A fixed κ other than one, as in least squares, converges to a θ of its own.
     if (fit.type == "given" and fit.kappa != 1) or not isinstance(parent, LinearModel):
         return None
@@ -26,5 +26,5 @@ def _kclass_recentring(fit: KClassFit, model: MomentModel) -> Any:
     response[at] = -linalg.pseudo_inverse(root[:, at]) @ errors
     response[parent.response_position] += 1
     store = parent.store.extended(response)
-    cleaned = attrs.evolve(parent, store=store, response_position=parent.store.width)
-    return (cleaned if parent is model else model.on(cleaned)), None  # type: ignore[attr-defined]
+    cleaned = attrs.evolve(parent, store=store, response_position=parent.store.width, lineage=None)
+    return under_restrictions(model, lambda _: cleaned), None

@@ -3,36 +3,38 @@
 import attrs
 import numpy as np
 
-from momentfit.covariance.specs import MDS, Cluster, MomentCovariance
+from momentfit.covariance.specs import MDS, Cluster
 from momentfit.covariance.weights import RootWeights
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import FirstStep, GmmFit
 from momentfit.generics.estimators import eval_gmm
 from momentfit.generics.inference import fit_eta, mom_fct, vcov
 from momentfit.generics.models import eval_weights
-from momentfit.generics.private import independent_rows, reconfigure
-from momentfit.generics.resampling import miss_robust_vcov
 from momentfit.models.base import inherited
 from momentfit.models.function import FunctionModel
-from momentfit.remodel.row_maps import absorb_weights
+from momentfit.remodel.independence import absorb_weights, sum_clusters
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
 
-@miss_robust_vcov.register(Fit, MomentCovariance)
-def _fit_miss_robust_vcov(fit: Fit, spec: MomentCovariance) -> FloatArray:
+def miss_robust_vcov(fit: Fit) -> FloatArray:
+    """The covariance that studentises draws which are not recentred."""
+    if (
+        isinstance(fit, GmmFit)
+        and isinstance(fit.model.vcov, Cluster)
+        and fit.model.q > fit.model.k
+    ):
+        return _clustered(fit)
     # Without overidentification the moments cannot be false, and `vcov` need not know the option.
     options = {} if fit.model.q == fit.model.k else {"rob_to_miss": True}
     return np.asarray(vcov(fit, **options), dtype=np.float64)
 
 
-@miss_robust_vcov.register(GmmFit, Cluster)
-def _gmm_cluster_miss_robust_vcov(fit: GmmFit, spec: Cluster) -> FloatArray:
+def _clustered(fit: GmmFit) -> FloatArray:
     model = fit.model
-    if model.q == model.k:
-        return vcov(fit).to_numpy()
     if fit.type not in ("twostep", "iter", "cue"):
         # The weights ignore the clusters, so the conditions are those of independent rows.
-        by_row = attrs.evolve(fit, model=reconfigure.raw(model, vcov=MDS()), weights=fit.weights)
+        by_row = attrs.evolve(fit, model=reconfigure(model, vcov=MDS()), weights=fit.weights)
         eta = fit_eta(by_row)
         fields = inherited(
             absorb_weights(model), par_names=eta.index, mom_names=eta.index, theta0=None
@@ -42,7 +44,7 @@ def _gmm_cluster_miss_robust_vcov(fit: GmmFit, spec: Cluster) -> FloatArray:
     # On the clusters' sums this is the same estimator, but for the centring of unequal clusters
     # and the noise in 2SLS first-step weights. Percentile-t needs only that the sample and the
     # draws are scaled by one rule.
-    sums, first = independent_rows.raw(spec, model), fit.first_step
+    sums, first = sum_clusters(model), fit.first_step
     assert first is not None
     if isinstance(first.weights, RootWeights):
         first = FirstStep(first.theta, attrs.evolve(first.weights, kind="given"))

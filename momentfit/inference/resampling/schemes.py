@@ -7,59 +7,50 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
-from momentfit.covariance.independent import groupings
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
-from momentfit.data.sample import FrequencyWeights, Sample
-from momentfit.data.tables import Table
-from momentfit.errors import DataError, SpecificationError, quietly
+from momentfit.covariance.clusters import groupings
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster
+from momentfit.data.obs_weights import FrequencyWeights
+from momentfit.data.sample import OnRows
+from momentfit.dispatch import packaged_base
+from momentfit.errors import DataError, PassedOverWarning, SpecificationError, quietly, warn
 from momentfit.estimators.fit import Fit
 from momentfit.generics.gel import eval_gel, get_imp_prob
-from momentfit.generics.models import freeze_vcov
-from momentfit.generics.private import describe, reconfigure, unrestricted
+from momentfit.generics.models import freeze_vcov, moment_vcov
+from momentfit.generics.private import describe, recentre
 from momentfit.generics.remodel import shift_moments, subset
-from momentfit.generics.resampling import natural_scheme, recentre
 from momentfit.inference.resampling.parallel import Failure
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, moments
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.options import choose, listing, positions, whole
-from momentfit.remodel.row_maps import ClusterSums
-from momentfit.remodel.smoothing import SmoothedModel, Smoothing, smooth
+from momentfit.remodel.base import Mapped, is_mapped
+from momentfit.remodel.independence import SumClusters
+from momentfit.remodel.restricted import unrestricted
+from momentfit.remodel.settings import reconfigure
+from momentfit.remodel.smoothing import Smooth, Smoothing, smooth
 from momentfit.types import FloatArray, IntArray
 
 SCHEMES = {name: name for name in ("pairs", "clusters", "blocks", "implied", "robust")}
 SCHEMES |= {"cluster": "clusters", "block": "blocks"}
 
 
-@natural_scheme.register(MomentCovariance, MomentModel)
-def _general_natural_scheme(spec: MomentCovariance, model: MomentModel) -> None:
-    return None
-
-
-@natural_scheme.register((IID, MDS), MomentModel)
-def _iid_mds_natural_scheme(spec: MomentCovariance, model: MomentModel) -> str:
-    return "pairs" if model.smoothing is None else "blocks"
-
-
-@natural_scheme.register((IID, MDS), ClusterSums)
-def _iid_mds_cluster_sums_natural_scheme(spec: MomentCovariance, model: ClusterSums) -> str:
-    return "clusters"
-
-
-@natural_scheme.register(HAC, MomentModel)
-def _hac_natural_scheme(spec: HAC, model: MomentModel) -> str:
-    return "blocks"
-
-
-@natural_scheme.register(Cluster, MomentModel)
-def _cluster_natural_scheme(spec: Cluster, model: MomentModel) -> str:
-    if len(spec.cluster) > 1:
+def _natural_scheme(model: MomentModel) -> str | None:
+    """The scheme that keeps the dependence for which the model allows; None if that is unknown."""
+    spec = model.vcov
+    if isinstance(spec, Cluster) and len(spec.cluster) > 1:
         raise SpecificationError(
             f"Rows that are {describe.raw(spec)} do not fall into independent groups that could "
             "be drawn. Cluster by one variable, or use the fit's own standard errors."
         )
-    return "clusters"
+    if not isinstance(spec, (IID, MDS)):
+        return (
+            "clusters" if isinstance(spec, Cluster) else "blocks" if isinstance(spec, HAC) else None
+        )
+    if isinstance(getattr(unrestricted(model)[0], "step", None), SumClusters):
+        return "clusters"
+    return "pairs" if model.smoothing is None else "blocks"
 
 
 @attrs.frozen(eq=False)
@@ -76,7 +67,8 @@ class Rows:
         shares = weights.all_shares() if self.probabilities is None else self.probabilities
         counts = rng.multinomial(weights.size, shares)
         rows = np.flatnonzero(counts)
-        return _taken(model, rows, obs_weights=FrequencyWeights(counts[rows]))
+        drawn = _taken(model, rows)
+        return reconfigure(drawn, obs_weights=FrequencyWeights(_on(drawn, counts[rows])))
 
 
 @attrs.frozen(eq=False)
@@ -105,10 +97,8 @@ class Clusters:
         rows = self.order[
             np.arange(len(labels)) + (self.starts[drawn] - np.cumsum(sizes) + sizes)[labels]
         ]
-        settings: dict[str, Any] = {"vcov": attrs.evolve(self.spec, cluster=labels)}
-        if model.obs_weights is not None and (values := model.row_weights.values) is not None:
-            settings["obs_weights"] = attrs.evolve(model.obs_weights, column=values[rows])
-        return _taken(model, rows, **settings)
+        sample = _taken(model, rows)
+        return reconfigure(sample, vcov=attrs.evolve(self.spec, cluster=_on(sample, labels)))
 
 
 @attrs.frozen(eq=False)
@@ -127,14 +117,16 @@ class CircularBlocks:
         return _taken(model, rows % model.n)
 
 
-def _taken(model: MomentModel, rows: IntArray, **settings: Any) -> MomentModel:
+def _taken(model: MomentModel, rows: IntArray) -> MomentModel:
     drawn: MomentModel = subset.raw(model, rows)
     if lost := [name for name in model.mom_names if name not in drawn.mom_names]:
         raise Failure(f"In the rows drawn, {listing(lost)} is zero or repeats other instruments.")
-    if settings:
-        # The new columns belong to the draw: they must not be looked up through the data's rows.
-        drawn = reconfigure.raw(drawn, origin=Sample(Table.empty(drawn.n)), **settings)
     return drawn
+
+
+def _on(model: MomentModel, values: Any) -> OnRows:
+    """A column that belongs to the draw, and must not be looked up through the data's rows."""
+    return OnRows(pd.Series(values), model.sample_rows)
 
 
 @recentre.register(Fit)
@@ -168,26 +160,38 @@ class Resampler:
 
     def every_row(self) -> MomentModel:
         """The sample itself, re-modelled as a draw is."""
-        model = _taken(self.sample, np.arange(self.sample.n))
+        # A step that changes nothing is not taken, so the rows go round by one and back.
+        model, rows = self.sample, np.arange(self.sample.n)
+        model = _taken(_taken(model, np.roll(rows, 1)), np.roll(rows, -1))
         if self.adjust is not None:
-            model = shift_moments.raw(model, np.zeros(model.q))
+            model = shift_moments.raw(model, np.full(model.q, np.finfo(float).tiny))
         return self._smoothed(model)
 
     def _smoothed(self, model: MomentModel) -> MomentModel:
         return model if self.window is None else smooth(model, self.window)
 
 
-def resampler_for(fit: Fit, scheme: str | None, block_length: int | None) -> Resampler:
+def resampler_for(
+    fit: Fit, scheme: str | None, block_length: int | None, recentred: bool = True
+) -> Resampler:
     """Read the arguments, and refuse a scheme that would break the rows' dependence."""
-    natural = natural_scheme.raw(fit.model.vcov, unrestricted.raw(fit.model)[0])
+    natural, spec = _natural_scheme(fit.model), fit.model.vcov
+    own = moment_vcov.own(spec, fit.model)
+    if scheme is None and natural and own and packaged_base(own.cls(0)) is not own.cls(0):
+        warn(
+            f"{type(spec).__name__} has a method of moment_vcov of its own, so it may allow for "
+            f"more dependence than drawing {natural} keeps. If not, say scheme={natural!r}.",
+            PassedOverWarning,
+        )
     if scheme is None and block_length is not None and natural != "clusters":
         scheme = "blocks"
     scheme = natural if scheme is None else choose("scheme", scheme, SCHEMES)
     kind = _kind_of_units(fit.model, scheme, natural)
+    assert scheme is not None
     if block_length is not None and kind != "blocks":
         raise SpecificationError(f"block_length is for scheme='blocks', but this draws {kind}.")
     model, window = _unsmoothed(fit.model), fit.model.smoothing
-    centred = None if scheme == "robust" else recentre.raw(fit, model)
+    centred = None if scheme == "robust" or not recentred else recentre.raw(fit, model)
     probabilities = None
     if scheme == "implied":
         if centred is None:
@@ -258,13 +262,14 @@ def _unsmoothed(model: MomentModel) -> MomentModel:
     """Blocks are cut from the raw series, and each draw is smoothed as the sample was."""
     if model.smoothing is None:
         return model
-    whole_model = unrestricted.raw(model)[0]
-    if not isinstance(whole_model, SmoothedModel):
-        raise SpecificationError(
-            f"The series behind {describe.raw(model)} cannot be cut into blocks. "
-            "Smooth last, after taking a subset or shifting moments."
-        )
-    return whole_model.parent if whole_model is model else model.on(whole_model.parent)  # type: ignore[attr-defined]
+    if isinstance(model, Mapped) and isinstance(model.step, Smooth):
+        return model.parent
+    if is_mapped(model) and not model.step.moves_rows:  # Such steps commute with smoothing.
+        return model.on(_unsmoothed(model.parent))
+    raise SpecificationError(
+        f"The series behind {describe.raw(model)} cannot be cut into blocks. "
+        "Smooth last, after taking a subset or applying a Remodel."
+    )
 
 
 def _block_length(
@@ -275,7 +280,7 @@ def _block_length(
     # Blocks of length ℓ give the mean the variance of a Bartlett kernel with bandwidth ℓ. Nothing
     # recolours them, so the rule reads the moments without prewhitening.
     rule = HAC(kernel="bartlett", prewhite=0)
-    length = freeze_vcov.raw(rule, reconfigure.raw(model, centered_vcov=True), theta).bw
+    length = freeze_vcov.raw(rule, reconfigure(model, centered_vcov=True), theta).bw
     if window is not None:
         length = max(length, len(window.weights))
     elif isinstance(bw := getattr(model.vcov, "bw", None), float):

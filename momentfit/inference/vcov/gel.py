@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from momentfit.covariance.independent import smoothing_scale
+from momentfit.covariance.base import smoothing_scale
 from momentfit.errors import SpecificationError
 from momentfit.estimators.gel.fits import GelFit, probabilities
 from momentfit.estimators.gel.rho import Tilted
 from momentfit.generics.doors import by_row, frame, series
 from momentfit.generics.inference import bread, estfun, fit_eta, mom_fct, vcov
-from momentfit.inference.vcov.misspecification import read_eta
+from momentfit.inference.vcov.misspecification import check_root, read_eta
 from momentfit.inference.vcov.sandwich import df_factor, finished, no_theta, solver_of
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import (
@@ -94,6 +94,7 @@ def _robust(fit: GelFit) -> FloatArray:
     # A subclass may append parameters with equations of their own.
     basis, size = block_diag(own, np.eye(len(eta) - len(own))), weights.size
     rows = rows @ basis
+    check_root(fit, rows)
 
     def mean_at(point: FloatArray) -> FloatArray:
         return weights.mean(mom_fct.raw(point, fit) @ basis)

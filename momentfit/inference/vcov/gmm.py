@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.base import covariance_of
 from momentfit.covariance.specs import IID, MDS, Cluster, MomentCovariance, covariance_spec
 from momentfit.covariance.weights import MomentWeights, factor_of, root_of
 from momentfit.errors import SpecificationError
@@ -14,12 +14,13 @@ from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.doors import by_row, frame
 from momentfit.generics.inference import bread, estfun, meat_gmm, vcov
 from momentfit.generics.models import linear_form
-from momentfit.generics.private import describe, iid_factor, reconfigure
+from momentfit.generics.private import describe, iid_factor
 from momentfit.inference.vcov.misspecification import robust_vcov
 from momentfit.inference.vcov.sandwich import finished, influence, no_theta, sandwich_of, solver_of
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, moments, whitened_jacobian
 from momentfit.options import flag
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
 
@@ -56,7 +57,7 @@ def _gmm_vcov(
     no_theta(theta)
     model, n = fit.model, fit.model.row_weights.size
     if model_vcov is not None and (spec := covariance_spec(model_vcov)) != model.vcov:
-        model = reconfigure.raw(model, vcov=spec)
+        model = reconfigure(model, vcov=spec)
     asked = {
         "rob_to_miss": flag("rob_to_miss", rob_to_miss),
         "windmeijer": flag("windmeijer", windmeijer),

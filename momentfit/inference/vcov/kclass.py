@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.base import covariance_of, is_bilinear, one_variance
 from momentfit.covariance.specs import MomentCovariance, covariance_spec
 from momentfit.covariance.weights import factor_of
 from momentfit.errors import SpecificationError
@@ -14,14 +14,7 @@ from momentfit.estimators.kclass import KClassFit, RotatedEquation
 from momentfit.generics.doors import by_row, frame
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.inference import bread, estfun, spec_test, vcov
-from momentfit.generics.private import (
-    check_identified,
-    describe,
-    one_variance,
-    reconfigure,
-    unrestricted,
-)
-from momentfit.generics.weak import is_bilinear
+from momentfit.generics.private import check_identified, describe
 from momentfit.inference.hypothesis.specification import ALL_HOLD
 from momentfit.inference.results import TestResult
 from momentfit.inference.vcov.sandwich import df_factor, finished, no_theta, sandwich_of
@@ -31,6 +24,8 @@ from momentfit.models.defaults import moments
 from momentfit.models.linear import LinearModel
 from momentfit.numerics import factors, linalg
 from momentfit.options import flag
+from momentfit.remodel.restricted import unrestricted
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, Which
 
 
@@ -42,7 +37,7 @@ def _scores(
     root, z = parent.store.root(parent.row_weights), parent.instrument_positions
     shrunk = (1 - fit.kappa) * columns
     shrunk[z] += fit.kappa * linalg.pseudo_inverse(root[:, z]) @ (root @ columns)
-    whole = unrestricted.raw(fit.model)[1].expand(fit.estimate)
+    whole = unrestricted(fit.model)[1].expand(fit.estimate)
     return reinstrumented(parent, shrunk, fit.par_names), whole
 
 
@@ -50,14 +45,14 @@ def _covariance(fit: KClassFit, model: MomentModel, sandwich: bool) -> FloatArra
     equation = RotatedEquation.of(model, "vcov")
     basis, diagonal = equation.diagonalised(fit.kappa)
     outer = basis / diagonal
-    if one_variance.raw(model.vcov, model):
+    if one_variance(model):
         errors = equation.y - equation.x @ fit.estimate
         variance = float(errors @ errors) / model.row_weights.size
         if not sandwich and (diagonal > 0).all():
             return variance * outer @ basis.T
         half = equation.shrunk(fit.kappa, basis) @ outer.T
         return variance * half.T @ half
-    if is_bilinear.raw(model.vcov, equation.parent):
+    if is_bilinear(model):
         # Nearly orthonormal columns keep the digits that collinear regressors would cost.
         factor = factors.any_factor(covariance_of(*_scores(fit, equation, basis)))
         return sandwich_of(model, factor, outer)
@@ -83,9 +78,9 @@ def _kclass_vcov(
             "rob_to_miss is not available for a k-class fit. Use tsls or gmm_fit, which have it."
         )
     if model_vcov is not None:
-        model = reconfigure.raw(model, vcov=covariance_spec(model_vcov))
+        model = reconfigure(model, vcov=covariance_spec(model_vcov))
     forced = sandwich is not None and flag("sandwich", sandwich)
-    if sandwich is not None and not forced and not one_variance.raw(model.vcov, model):
+    if sandwich is not None and not forced and not one_variance(model):
         raise SpecificationError(
             f"A k-class fit has only the sandwich under {describe.raw(model.vcov)} or sampling "
             "weights. For homoskedastic errors, pass model_vcov='iid'."
@@ -119,7 +114,7 @@ def _kclass_spec_test(
 
 
 def _overidentification(model: MomentModel, which: Which | None, df_adj: bool) -> TestResult:
-    if which is not None or not one_variance.raw(model.vcov, model):
+    if which is not None or not one_variance(model):
         return spec_test(gmm_fit(model, init_w="tsls"), which, df_adj=df_adj)
     check_identified.raw(model)
     size = model.row_weights.size / (df_factor(model) if flag("df_adj", df_adj) else 1)

@@ -7,30 +7,28 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.independent import smoothing_scale
+from momentfit.covariance.base import one_variance, smoothing_scale
 from momentfit.covariance.specs import IID, MDS
 from momentfit.covariance.weights import MomentWeights, instrument_weights, optimal_weights, root_of
-from momentfit.errors import SpecificationError
+from momentfit.errors import SpecificationError, warn
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.doors import series
 from momentfit.generics.estimators import eval_gmm
 from momentfit.generics.inference import fit_eta, mom_fct, vcov
-from momentfit.generics.private import (
-    describe,
-    iid_factor,
-    instrument_columns,
-    one_variance,
-    reconfigure,
-)
+from momentfit.generics.private import describe, iid_factor, instrument_columns
 from momentfit.generics.remodel import select_moments
 from momentfit.models.base import MomentModel, inherited
-from momentfit.models.defaults import jacobian_rows, mean_of, moments
+from momentfit.models.defaults import jacobian_rows, mean_of, moments, root_mean_squares
 from momentfit.models.function import FunctionModel
 from momentfit.numerics import linalg
 from momentfit.options import floats
-from momentfit.remodel.row_maps import absorb_weights
+from momentfit.remodel.independence import absorb_weights
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
+
+_OFF_THE_ROOT = 0.05  # In standard errors: far above any solver's tolerance.
+_ROUNDING = 1e-9  # Conditions this much smaller than the rest are zero but for rounding.
 
 
 def robust_vcov(fit: Fit) -> FloatArray:
@@ -43,7 +41,22 @@ def robust_vcov(fit: Fit) -> FloatArray:
     eta, rows = fit_eta(fit), absorb_weights(fit.model)
     fields = inherited(rows, par_names=eta.index, mom_names=eta.index, theta0=None, vcov=MDS())
     conditions = FunctionModel(g=mom_fct.raw, x=fit, **fields)
+    check_root(fit, moments(conditions, eta.to_numpy()))
     return vcov(eval_gmm(conditions, eta)).to_numpy()
+
+
+def check_root(fit: Fit, rows: FloatArray) -> None:
+    """Warn unless the fit solves the conditions that `rob_to_miss` differentiates."""
+    weights, spread = fit.model.row_weights, root_mean_squares(rows)
+    varies = spread > _ROUNDING * spread.max(initial=0)
+    off = np.abs(weights.all_shares() @ rows if weights.scale is None else rows.mean(axis=0))
+    distance = (off[varies] / spread[varies]).max(initial=0) * np.sqrt(weights.size)
+    if fit.converged and distance > _OFF_THE_ROOT:
+        warn(
+            f"rob_to_miss is not valid here: the estimate misses the first-order conditions of "
+            f"{describe.raw(fit)} by {distance:.2g} standard errors, as after a penalised solver "
+            "or at given values. Use the bootstrap, or register mom_fct and fit_eta for the fit."
+        )
 
 
 def read_eta(eta: Any, size: int, parts: str) -> FloatArray:
@@ -75,7 +88,7 @@ class _Conditions:
     @classmethod
     def of(cls, fit: GmmFit) -> "_Conditions":
         model, kind = fit.model, {"eval": "onestep"}.get(fit.type, fit.type)
-        if one_variance.raw(model.vcov, model) and kind in ("twostep", "iter"):
+        if one_variance(model) and kind in ("twostep", "iter"):
             kind = "tsls"
         homoskedastic = isinstance(model.vcov, IID) and iid_factor.raw(model, fit.estimate)
         if (
@@ -137,7 +150,7 @@ class _Conditions:
             return half.T @ (half @ mean_of(model, at))
 
         def uncentred() -> FloatArray:
-            plain = reconfigure.raw(model, centered_vcov=False)
+            plain = reconfigure(model, centered_vcov=False)
             return optimal_weights(plain, theta).root * float(np.sqrt(smoothing_scale(model)))
 
         roots = {

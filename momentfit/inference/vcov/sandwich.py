@@ -10,12 +10,13 @@ from momentfit.estimators.fit import Fit
 from momentfit.generics.doors import frame
 from momentfit.generics.inference import coef, vcov
 from momentfit.generics.models import linear_form
-from momentfit.generics.private import describe, unrestricted
+from momentfit.generics.private import describe
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import whitened_jacobian
 from momentfit.numerics import factors, linalg
 from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import flag
+from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray
 
 
@@ -66,7 +67,7 @@ def df_factor(model: MomentModel) -> float:
 
 def expanded(fit: Fit, matrix: FloatArray) -> FloatArray:
     """HVH′: the covariance of the whole vector, given that of the free parameters."""
-    slopes = unrestricted.raw(fit.model)[1].jacobian(fit.estimate)
+    slopes = unrestricted(fit.model)[1].jacobian(fit.estimate)
     whole: FloatArray = slopes @ matrix @ slopes.T
     np.fill_diagonal(whole, np.maximum(whole.diagonal(), 0))
     return whole
@@ -77,7 +78,7 @@ def finished(fit: Fit, matrix: FloatArray, full: bool, df_adj: bool) -> pd.DataF
     matrix = (matrix + matrix.T) / 2 * (df_factor(fit.model) if flag("df_adj", df_adj) else 1)
     if not flag("full", full):
         return frame(matrix, fit.par_names)
-    return frame(expanded(fit, matrix), unrestricted.raw(fit.model)[1].names)
+    return frame(expanded(fit, matrix), unrestricted(fit.model)[1].names)
 
 
 def no_theta(theta: object) -> None:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from momentfit.covariance.specs import HAC, IID, MDS
+from momentfit.covariance.base import quadratic_layout
+from momentfit.covariance.specs import IID, MDS
 from momentfit.generics.models import linear_form
-from momentfit.generics.private import iid_factor, linear_layout, products_vcov, unrestricted
-from momentfit.generics.weak import is_bilinear
+from momentfit.generics.private import iid_factor, products_vcov
 from momentfit.inference.weak.ratio import Ratio
 from momentfit.models.base import MomentModel
 from momentfit.numerics import linalg
@@ -17,10 +17,8 @@ _WIDEST = 1500
 
 def condensed(model: MomentModel) -> Ratio | None:
     """The S statistic as a ratio in b = (−θ, 1), if the model and its covariance allow that."""
-    layout, spec = linear_layout.raw(model), model.vcov
-    if layout is None or isinstance(spec, HAC):
-        return None
-    if not is_bilinear.raw(spec, unrestricted.raw(model)[0]):
+    layout, spec = quadratic_layout(model), model.vcov
+    if layout is None:
         return None
     theta = linear_form.raw(model).rough_solution()
     root, size = layout.store.root(model.row_weights), model.k + 1

@@ -6,32 +6,16 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.covariance.independent import COVARIANCE, covariance_of
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.base import covariance_of
 from momentfit.errors import MissingMethodError, SpecificationError
 from momentfit.generics.models import freeze_vcov
-from momentfit.generics.private import describe, reconfigure
-from momentfit.generics.weak import is_bilinear
+from momentfit.generics.private import describe
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments
 from momentfit.models.linear import LinearModel
 from momentfit.models.rows import NO_THETA, with_rows
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
-
-
-@is_bilinear.register(MomentCovariance, MomentModel)
-def _general_is_bilinear(spec: MomentCovariance, model: MomentModel) -> bool:
-    return False
-
-
-@is_bilinear.register((IID, MDS, Cluster), MomentModel, relies_on=COVARIANCE)
-def _iid_mds_is_bilinear(spec: MomentCovariance, model: MomentModel) -> bool:
-    return True
-
-
-@is_bilinear.register(HAC, MomentModel, relies_on=COVARIANCE)
-def _hac_is_bilinear(spec: HAC, model: MomentModel) -> bool:
-    return isinstance(spec.bw, float) and not spec.prewhite
 
 
 def reinstrumented(
@@ -46,7 +30,7 @@ def reinstrumented(
         store=model.store.extended(columns),
         instrument_positions=model.store.width + np.arange(len(names)),
         mom_names=names,
-        recipe=None,
+        lineage=None,
         origin=model.sample_rows,
         **changes,
     )
@@ -67,7 +51,7 @@ def require_same(found: FloatArray | None, model: MomentModel, theta: FloatArray
 
 def require_rows_suffice(model: MomentModel, theta: FloatArray) -> None:
     """Refuse a covariance that reads more of the model than the rows of its moments."""
-    frozen = reconfigure.raw(model, vcov=freeze_vcov.raw(model.vcov, model, theta))
+    frozen = reconfigure(model, vcov=freeze_vcov.raw(model.vcov, model, theta))
     rows = with_rows(frozen, moments(model, theta), model.mom_names)
     try:
         found = covariance_of(rows, NO_THETA)

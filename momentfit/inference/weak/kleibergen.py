@@ -5,7 +5,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.base import covariance_of, quadratic_layout
+from momentfit.covariance.slope import slope_of_sums
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.covariance.weights import optimal_weights
 from momentfit.errors import DataError, SpecificationError, quietly, warn
@@ -17,12 +18,10 @@ from momentfit.generics.private import (
     iid_factor,
     instrument_columns,
     linear_layout,
-    reconfigure,
-    unrestricted,
-    vcov_slope,
+    purged_jacobian,
 )
 from momentfit.generics.remodel import rest_model
-from momentfit.generics.weak import is_bilinear, k_test, purged_jacobian
+from momentfit.generics.weak import k_test
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.inference.weak.condensed import condensed
 from momentfit.inference.weak.covariances import require_rows_suffice, require_same
@@ -34,6 +33,8 @@ from momentfit.models.identification import check_order
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import blocks, factors, linalg
 from momentfit.options import listing, vector
+from momentfit.remodel.restricted import unrestricted
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, IntArray
 
 _SAME = 1e-8
@@ -51,19 +52,21 @@ def _pull(model: MomentModel, theta: FloatArray, root: FloatArray) -> FloatArray
     return root.T @ (root @ mean_of(model, theta))
 
 
-@purged_jacobian.register((MDS, Cluster), MomentModel, relies_on=[moment_vcov])
+@purged_jacobian.register((MDS, Cluster), MomentModel)
+def _robust_purged_jacobian(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
+    method = _general_purged_jacobian if moment_vcov.own(spec, model) else _from_slope
+    return method(spec, model, theta)
+
+
 def _from_slope(
     spec: MomentCovariance, model: MomentModel, theta: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    slope = vcov_slope.raw
-    if linear_layout.raw(model) is None or not is_bilinear.raw(spec, model):
+    if quadratic_layout(model) is None:
         require_rows_suffice(model, theta)
-        # The method for plain rows gives V_jg λ itself. A numerical slope would symmetrise V_jg.
-        slope = vcov_slope.dispatch(Cluster if isinstance(spec, Cluster) else MDS, MomentModel)
-    elif isinstance(spec, IID):
-        spec = MDS()  # What IID means here, as under sampling weights; its own slope is numerical.
+    # IID means MDS here. The slope of sums is V_jg λ itself, where a numerical one is symmetrised.
+    spec = MDS() if isinstance(spec, IID) else spec
     root = optimal_weights(model, theta).root
-    return _purge(model, theta, root, slope(spec, model, theta, _pull(model, theta, root)))
+    return _purge(model, theta, root, slope_of_sums(spec, model, theta, _pull(model, theta, root)))
 
 
 @purged_jacobian.register(IID, MomentModel)
@@ -132,7 +135,7 @@ def _general_purged_jacobian(spec: MomentCovariance, model: MomentModel, theta: 
                 f"derivatives: {model.n} rows are too few for {len(kept)} series. Use fewer "
                 "moments, prewhite=0, or MDS."
             )
-        model = reconfigure.raw(model, vcov=attrs.evolve(spec, adjust=True))
+        model = reconfigure(model, vcov=attrs.evolve(spec, adjust=True))
     joint = np.pad(covariance_of(with_rows(model, columns[:, kept]), NO_THETA), (0, 1))
     at = np.where(first < 0, -1, np.searchsorted(kept, first))
     by_moment = joint[np.ix_(at, at[:q])]
@@ -151,7 +154,7 @@ def _require_finite(values: FloatArray) -> None:
 
 def centred(model: MomentModel) -> MomentModel:
     """The model with its covariance taken about the mean, as these tests define it."""
-    return model if model.centered_vcov else reconfigure.raw(model, centered_vcov=True)
+    return model if model.centered_vcov else reconfigure(model, centered_vcov=True)
 
 
 def score_parts(model: MomentModel, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -207,7 +210,7 @@ def _tests(model: MomentModel, theta: FloatArray, tested: int, null: str) -> Tes
 
 
 def _restrictions(model: MomentModel) -> tuple[MomentModel, Any]:
-    parent, restriction = unrestricted.raw(model)
+    parent, restriction = unrestricted(model)
     if not restriction.conditions:
         raise SpecificationError(
             "k_test needs something to test: give theta0, with a value for some or all of "

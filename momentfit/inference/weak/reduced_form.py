@@ -6,24 +6,17 @@ from typing import NoReturn
 import attrs
 import numpy as np
 
-from momentfit.covariance.independent import covariance_of
+from momentfit.covariance.base import covariance_of, is_bilinear, one_variance
+from momentfit.covariance.clusters import independent_units
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.errors import DataError, IdentificationError, SpecificationError
-from momentfit.generics.private import (
-    describe,
-    independent_units,
-    linear_equation,
-    linear_layout,
-    one_variance,
-    products_vcov,
-)
-from momentfit.generics.weak import is_bilinear
+from momentfit.generics.private import describe, linear_layout, products_vcov
 from momentfit.inference.hypothesis.exogeneity import split_instruments
 from momentfit.inference.weak.covariances import reinstrumented, require_rows_suffice
 from momentfit.inference.weak.ratio import Ratio, whitener
 from momentfit.models.base import MomentModel
 from momentfit.models.identification import dependence
-from momentfit.models.linear import LinearModel
+from momentfit.models.linear import LinearModel, linear_equation
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import linalg
 from momentfit.numerics.blocks import Products
@@ -88,12 +81,12 @@ class ReducedForm:
 
     @property
     def df2(self) -> int:
-        count = independent_units.raw(self.model.vcov, self.model)[0]
+        count = independent_units(self.model)[0]
         return int(count - 1 if isinstance(self.model.vcov, Cluster) else self.spare_rows)
 
     @property
     def homoskedastic(self) -> bool:
-        return bool(one_variance.raw(self.model.vcov, self.model))
+        return bool(one_variance(self.model))
 
     def require_one(self, otherwise: str) -> None:
         if self.m != 1:
@@ -151,7 +144,7 @@ class ReducedForm:
         model = self._products
         layout, spec = linear_layout.raw(model), model.vcov
         products = Products(-layout.slopes[:, :, 0].T, layout.instruments * count)
-        if is_bilinear.raw(spec, model) and not isinstance(spec, HAC):
+        if is_bilinear(model) and not isinstance(spec, HAC):
             found = products_vcov.raw(spec, model.store, model, products)
         else:
             require_rows_suffice(model, np.ones(count))
@@ -162,7 +155,7 @@ class ReducedForm:
         """g′Ω⁻¹g for the residual [Y y] b."""
         if self.homoskedastic:
             return Ratio(self.means, self.loadings)
-        if is_bilinear.raw(self.model.vcov, self.model):
+        if is_bilinear(self.model):
             return Ratio(self.means, self.loadings, joint=self.joint)
         return Ratio(self.means, self.loadings, covariance=self.omega)
 
@@ -172,7 +165,7 @@ class ReducedForm:
         return self.singular(len(matrix)) if found is None else found
 
     def singular(self, size: int) -> NoReturn:
-        count, units = independent_units.raw(self.model.vcov, self.model)
+        count, units = independent_units(self.model)
         cause = (
             f"{count} {units} are too few for the covariance of {size} coefficients"
             if count <= size
@@ -210,4 +203,4 @@ def _small_sample(model: LinearModel) -> MomentCovariance:
         return attrs.evolve(spec, adjust=False, bw="andrews" if spec.bw == "wilhelm" else spec.bw)
     if isinstance(spec, Cluster) and not spec.cadjust:
         return attrs.evolve(spec, cadjust=True)
-    return MDS() if isinstance(spec, IID) and is_bilinear.raw(spec, model) else spec
+    return MDS() if isinstance(spec, IID) and is_bilinear(model) else spec

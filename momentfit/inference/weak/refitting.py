@@ -10,13 +10,14 @@ from momentfit.estimators.optimizers import LocalSearch
 from momentfit.estimators.solving import SearchOptions
 from momentfit.generics.estimators import first_step_weights, gmm_fit
 from momentfit.generics.models import freeze_vcov, linear_form
-from momentfit.generics.private import reconfigure, unrestricted
 from momentfit.generics.remodel import rest_model
 from momentfit.inference.vcov.sandwich import solver_of
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import whitened_jacobian
 from momentfit.numerics.optimize.newton import descend
 from momentfit.numerics.optimize.region import Region
+from momentfit.remodel.restricted import unrestricted
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
 
@@ -52,7 +53,7 @@ class CueProfile:
         if model.k == 1:
             return np.array([beta]), True
         fixed = rest_model(model, {model.par_names[j]: beta})
-        outer, inner = unrestricted.raw(model)[1], unrestricted.raw(fixed)[1]
+        outer, inner = unrestricted(model)[1], unrestricted(fixed)[1]
         tangent = self.covariance / self.covariance[j]
         guesses = [self.estimate + (beta - self.estimate[j]) * tangent, self.estimate]
         guesses += [] if model.theta0 is None else [model.theta0.to_numpy()]
@@ -62,7 +63,7 @@ class CueProfile:
             # As in `gmm_fit`, whatever the covariance chooses is fixed at the first step.
             start = None if linear_form.raw(fixed) else starts[0]
             first = step(fixed, first_step_weights.raw(fixed), start, local)[0]
-            fixed = reconfigure.raw(fixed, vcov=freeze_vcov.raw(model.vcov, fixed, first))
+            fixed = reconfigure(fixed, vcov=freeze_vcov.raw(model.vcov, fixed, first))
         criterion = CueCriterion(fixed, self.root)
         start = min(starts, key=criterion.value)
         if np.isfinite(criterion.value(start)):

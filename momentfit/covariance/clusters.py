@@ -1,0 +1,98 @@
+"""S(θ) for clustered rows."""
+
+import itertools
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from momentfit.covariance.specs import Cluster
+from momentfit.data.sample import Sample, label_of
+from momentfit.errors import DataError
+from momentfit.generics.private import cluster_counts, describe, row_vcov
+from momentfit.models.base import MomentModel
+from momentfit.numerics import blocks
+from momentfit.numerics.blocks import Blocks
+from momentfit.types import FloatArray, IntArray
+
+
+@attrs.frozen(eq=False)
+class Grouping:
+    """One term of the inclusion-exclusion sum: each row's cluster, and the clusters' labels."""
+
+    codes: IntArray
+    sizes: FloatArray
+    sign: int
+    labels: Any = None
+
+    @property
+    def count(self) -> int:
+        """The clusters present; one whose rows all occur zero times is not."""
+        return int(np.count_nonzero(self.sizes))
+
+    def factor(self, spec: Cluster) -> float:
+        return self.sign * (self.count / (self.count - 1) if spec.cadjust else 1.0)
+
+
+def groupings(spec: Cluster, model: MomentModel) -> list[Grouping]:
+    """Each clustering variable, then their intersections."""
+    sample = model.sample_rows
+
+    def factorize() -> list[tuple[IntArray, Any, int]]:
+        single: list[tuple[Any, Any]] = []
+        for reference in spec.cluster:
+            name = label_of(reference, "The cluster variable")
+            codes, labels = pd.factorize(sample.lookup(reference, name))
+            if codes.min() < 0:
+                raise DataError(
+                    f"{name} is missing in {(codes < 0).sum()} of the model's {model.n} rows. "
+                    "Give the clusters to moment_model or to update, which drop such rows."
+                )
+            single.append((codes, labels))
+        found = [(codes, labels, 1) for codes, labels in single]
+        for size in range(2, len(single) + 1):
+            for (cells, _), *others in itertools.combinations(single, size):
+                for more, more_labels in others:
+                    cells = pd.factorize(cells * len(more_labels) + more)[0]
+                found.append((cells, None, 1 if size % 2 else -1))
+        return found
+
+    found = [
+        Grouping(codes, np.bincount(codes, model.row_weights.counts).astype(float), sign, labels)
+        for codes, labels, sign in sample.memo.get(spec, factorize)
+    ]
+    if min(grouping.count for grouping in found) < 2:
+        raise DataError(
+            f"The model is {describe.raw(spec)}, but all its rows are in one cluster. "
+            "At least two clusters are needed."
+        )
+    return found
+
+
+@row_vcov.register(Cluster)
+def _cluster_row_vcov(
+    spec: Cluster, model: MomentModel, rows: Blocks, mean: FloatArray
+) -> FloatArray:
+    found, weights = groupings(spec, model), model.row_weights
+    sums = blocks.group_sums(
+        rows, [(g.codes, len(g.sizes)) for g in found], len(mean), weights.values
+    )
+    total = np.zeros((len(mean), len(mean)))
+    for grouping, summed in zip(found, sums, strict=True):
+        if model.centered_vcov:
+            summed = summed - np.outer(grouping.sizes, mean)
+        total += grouping.factor(spec) * (summed.T @ summed)
+    return total / weights.size
+
+
+@cluster_counts.register(Sample)
+def _counts_in_memory(sample: Sample, spec: Cluster, model: MomentModel) -> list[int]:
+    return [grouping.count for grouping in groupings(spec, model)[: len(spec.cluster)]]
+
+
+def independent_units(model: MomentModel) -> tuple[int, str]:
+    """How many independent terms S is the sum of, and what they are called."""
+    if not isinstance(model.vcov, Cluster):
+        return model.n, "rows"
+    return min(cluster_counts.raw(model.sample_rows, model.vcov, model)), "clusters"

@@ -1,0 +1,73 @@
+"""The same moments under another covariance, other weights or another start."""
+
+from typing import Any
+
+import attrs
+
+from momentfit.covariance.specs import IID, Cluster
+from momentfit.data.obs_weights import ObsWeights
+from momentfit.data.sample import Sample
+from momentfit.errors import DataError
+from momentfit.generics.remodel import subset
+from momentfit.models.base import MomentModel
+from momentfit.models.system import SystemModel
+from momentfit.options import finite_vector
+from momentfit.remodel.base import Changes, Mapped, ModelT, Remodel, Usable
+
+SETTINGS = ("vcov", "centered_vcov", "obs_weights")
+
+
+def reconfigure(model: ModelT, **settings: Any) -> ModelT:
+    """Change settings in place, also in what the model is made from while its rows are the same."""
+    shared = {name: value for name, value in settings.items() if name != "theta0"}
+    if isinstance(model, SystemModel):
+        parts = [reconfigure(part, **shared) for part in model.equations]
+        if settings.get("theta0") is not None:  # `equation` and `merge` read the equations' own.
+            start = finite_vector(settings["theta0"], model.par_names, "theta0")
+            pairs = zip(parts, model.positions, strict=True)
+            parts = [reconfigure(part, theta0=start[at]) for part, at in pairs]
+        settings["equations"] = tuple(parts)
+    elif isinstance(model, Remodel) and shared and has_parents_rows(model):
+        settings["parent"] = reconfigure(model.parent, **shared)
+    return attrs.evolve(model, **settings)
+
+
+def has_parents_rows(model: Remodel) -> bool:
+    return not model.step.moves_rows if isinstance(model, Mapped) else model.n == model.parent.n
+
+
+def with_settings(model: MomentModel, missing: str = "drop", **settings: Any) -> MomentModel:
+    """Apply settings, first leaving out the rows that lack a cluster or a weight."""
+    spec, weights = settings.get("vcov", model.vcov), settings.get("obs_weights")
+    if (rows := model.sample_rows.complete(spec, weights, missing)) is not None:
+        settings["n_dropped"] = model.n_dropped + model.n - len(rows)
+        model = subset.raw(model, rows.view(Usable))
+    return reconfigure(model, **settings) if settings else model
+
+
+def bound(model: MomentModel, changes: Changes) -> dict[str, Any]:
+    """New clusters and weights, with those given as values tied to the model's rows."""
+    sample = model.sample_rows
+    found: dict[str, Any] = {}
+    spec, weights = changes.get("vcov"), changes.get("obs_weights")
+    if sample.parent is None:
+        return {}
+    if isinstance(spec, Cluster) and not all(isinstance(c, str) for c in spec.cluster):
+        columns = [sample.bind(column, "The cluster variable") for column in spec.cluster]
+        found["vcov"] = attrs.evolve(spec, cluster=columns)
+    if isinstance(weights, ObsWeights) and not isinstance(weights.column, str):
+        found["obs_weights"] = attrs.evolve(
+            weights, column=sample.bind(weights.column, "obs_weights")
+        )
+    return found
+
+
+def pop_unknown(settings: dict[str, Any], sample: Sample) -> dict[str, Any]:
+    """Take out the settings whose columns `sample` lacks. They are for the rows of a later step."""
+    late = {}
+    for name in settings.keys() & {"vcov", "obs_weights"}:
+        try:
+            sample.needs(*((settings[name], None) if name == "vcov" else (IID(), settings[name])))
+        except DataError:
+            late[name] = settings.pop(name)
+    return late
