@@ -9,8 +9,6 @@ import attrs
 import numpy as np
 from scipy import special
 
-from momentfit.formulas.symbolic import derivative
-
 Rule = Callable[..., Any]
 
 
@@ -24,10 +22,6 @@ class Operation:
 
     apply: Rule
     slopes: tuple[Rule | None, ...]
-
-
-def _smooth(apply: Rule, sympy_name: str) -> Operation:
-    return Operation(apply, (lambda y, a: derivative(sympy_name)(a),))
 
 
 def _indicator(test: Rule, arity: int = 2) -> Operation:
@@ -88,34 +82,34 @@ CONDITIONS: dict[str, Operation] = {
     "!": _indicator(np.logical_not, 1),
 }
 
-# A slope is written out where it reuses the result, has a kink, or would lose its digits in
-# the tails in its textbook form (tanh, plogis).
+# Slopes avoid the textbook forms that lose digits: 1 − a² near ±1, a² + 1 where it overflows under
+# a root, and 1 − y², y(1 − y) or y + 1 in the tails of tanh, plogis and expm1.
 FUNCTIONS: dict[str, Operation] = {
     "I": Operation(np.positive, (lambda y, a: 1.0,)),
     "exp": Operation(np.exp, (lambda y, a: y,)),
     "log": Operation(np.log, (lambda y, a: 1 / a,)),
     "sqrt": Operation(np.sqrt, (lambda y, a: 0.5 / y,)),
-    "log1p": _smooth(np.log1p, "log1p"),
-    "expm1": _smooth(np.expm1, "expm1"),
-    "log2": _smooth(np.log2, "log2"),
-    "log10": _smooth(np.log10, "log10"),
-    "sin": _smooth(np.sin, "sin"),
-    "cos": _smooth(np.cos, "cos"),
-    "tan": _smooth(np.tan, "tan"),
-    "asin": _smooth(np.arcsin, "asin"),
-    "acos": _smooth(np.arccos, "acos"),
-    "atan": _smooth(np.arctan, "atan"),
-    "sinh": _smooth(np.sinh, "sinh"),
-    "cosh": _smooth(np.cosh, "cosh"),
+    "log1p": Operation(np.log1p, (lambda y, a: 1 / (1 + a),)),
+    "expm1": Operation(np.expm1, (lambda y, a: np.exp(a),)),
+    "log2": Operation(np.log2, (lambda y, a: 1 / (a * math.log(2)),)),
+    "log10": Operation(np.log10, (lambda y, a: 1 / (a * math.log(10)),)),
+    "sin": Operation(np.sin, (lambda y, a: np.cos(a),)),
+    "cos": Operation(np.cos, (lambda y, a: -np.sin(a),)),
+    "tan": Operation(np.tan, (lambda y, a: 1 + y * y,)),
+    "asin": Operation(np.arcsin, (lambda y, a: 1 / np.sqrt((1 - a) * (1 + a)),)),
+    "acos": Operation(np.arccos, (lambda y, a: -1 / np.sqrt((1 - a) * (1 + a)),)),
+    "atan": Operation(np.arctan, (lambda y, a: 1 / (1 + a * a),)),
+    "sinh": Operation(np.sinh, (lambda y, a: np.cosh(a),)),
+    "cosh": Operation(np.cosh, (lambda y, a: np.sinh(a),)),
     "tanh": Operation(np.tanh, (lambda y, a: np.cosh(a) ** -2.0,)),
-    "asinh": _smooth(np.arcsinh, "asinh"),
-    "acosh": _smooth(np.arccosh, "acosh"),
-    "atanh": _smooth(np.arctanh, "atanh"),
-    "gamma": _smooth(special.gamma, "gamma"),
-    "lgamma": _smooth(special.gammaln, "loggamma"),
-    "digamma": _smooth(special.digamma, "digamma"),
-    "erf": _smooth(special.erf, "erf"),
-    "erfc": _smooth(special.erfc, "erfc"),
+    "asinh": Operation(np.arcsinh, (lambda y, a: 1 / np.hypot(1, a),)),
+    "acosh": Operation(np.arccosh, (lambda y, a: 1 / (np.sqrt(a - 1) * np.sqrt(a + 1)),)),
+    "atanh": Operation(np.arctanh, (lambda y, a: 1 / ((1 - a) * (1 + a)),)),
+    "gamma": Operation(special.gamma, (lambda y, a: y * special.digamma(a),)),
+    "lgamma": Operation(special.gammaln, (lambda y, a: special.digamma(a),)),
+    "digamma": Operation(special.digamma, (lambda y, a: special.polygamma(1, a),)),
+    "erf": Operation(special.erf, (lambda y, a: 2 / math.sqrt(math.pi) * np.exp(-a * a),)),
+    "erfc": Operation(special.erfc, (lambda y, a: -2 / math.sqrt(math.pi) * np.exp(-a * a),)),
     "pnorm": Operation(special.ndtr, (lambda y, a: _dnorm(a),)),
     "dnorm": Operation(_dnorm, (lambda y, a: -a * y,)),
     "qnorm": Operation(special.ndtri, (lambda y, a: 1 / _dnorm(y),)),

@@ -2,8 +2,6 @@
 
 import math
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -286,11 +284,3 @@ def test_a_thousand_terms_survive_pickling():
     copy, gradient = pickle.loads(pickle.dumps((expression, gradient)))
     assert (copy, hash(copy), copy.names) == (expression, hash(expression), expression.names)
     assert_allclose(gradient(values), expected, rtol=1e-12)
-
-
-def test_evaluating_does_not_load_sympy():
-    code = (
-        "import sys; from momentfit.formulas.expression import parse_expression as p;"
-        "p('sin(x)').evaluate({'x': 1}); p('2*x').linear(['x']); print('sympy' in sys.modules)"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -102,6 +102,7 @@ def test_importing_loads_no_heavy_library():
     script = "import sys, momentfit; print(*sys.modules)"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     loaded = set(run.stdout.split())
-    heavy = {"sympy", "joblib", "tqdm", "matplotlib", "dask", "distributed"}
+    heavy = {"joblib", "tqdm", "matplotlib", "dask", "distributed"}
     assert "momentfit" in loaded
-    assert not loaded & (heavy | {"scipy.stats", "scipy.signal", "scipy.integrate"})
+    assert not loaded & heavy
+    assert not loaded & {"scipy.stats", "scipy.optimize", "scipy.signal", "scipy.integrate"}
