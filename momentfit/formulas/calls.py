@@ -6,15 +6,7 @@ from typing import Any
 
 from momentfit.errors import SpecificationError
 from momentfit.formulas.expression import parse_expression
-from momentfit.formulas.factors import (
-    Categories,
-    Column,
-    Computed,
-    Factor,
-    Match,
-    Options,
-    Transformed,
-)
+from momentfit.formulas.factors import Categories, Column, Computed, Factor, Match, Transformed
 from momentfit.formulas.tokens import Token, Tokens, canonical, function_of, split, written
 from momentfit.options import duplicates, listing, suggestion, whole
 
@@ -202,10 +194,8 @@ def _categories(call: Token) -> Categories:
     levels = _literal(bound["levels"], call) if "levels" in bound else None
     if levels is not None and (not isinstance(levels, tuple) or not levels or duplicates(levels)):
         raise SpecificationError(f"In {call.text}, levels must be a list of distinct values.")
-    pairs: Options = tuple(options.items())
-    return Categories(
-        call.text, canonical([call]), inner.variables, inner, levels, contrasts, pairs
-    )
+    key, pairs = canonical([call]), tuple(options.items())
+    return Categories(call.text, key, inner.variables, inner, levels, contrasts, pairs)
 
 
 def _contrasts(tokens: Tokens, call: Token) -> tuple[str, dict[str, Any]]:

@@ -17,6 +17,7 @@ from momentfit.errors import DataError, SpecificationError
 from momentfit.formulas.factors import Categories, Column, Factor, Reader, States, check_finite
 from momentfit.formulas.formula import Side
 from momentfit.formulas.terms import Term
+from momentfit.numerics.blocks import BLOCK_CELLS, row_slices
 from momentfit.options import INTERCEPT, duplicates, listing
 from momentfit.types import FloatArray
 
@@ -26,13 +27,6 @@ MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000
 """Rows times the columns that categories and bases expand to (4 GB). Other columns are no larger
 than the data that they come from, and do not count."""
-
-# Cells copied at a time from a row-major source. A block of all its columns stays in the cache, so
-# it is read from memory once.
-_BLOCK_CELLS = 1 << 16
-_LEAST_BLOCK_ROWS = 2048
-# Rows copied at a time from a contiguous column, and tested while they are still in the cache.
-_RUN = 1 << 15
 
 
 class Piece(NamedTuple):
@@ -274,14 +268,14 @@ def fill(recipes: Sequence[Recipe], reader: Reader) -> FloatArray | None:
 
 def _copy_finite(pairs: Sequence[tuple[FloatArray, FloatArray]], out: FloatArray) -> bool:
     """Copy each source into its column of `out`, stopping at a value that is not finite."""
-    if out.size <= _BLOCK_CELLS:
+    if out.size <= BLOCK_CELLS:
         for column, source in pairs:
             column[:] = source
         return bool(np.isfinite(out).all())
     strided = not all(source.flags.contiguous for _, source in pairs)
-    step = max(_BLOCK_CELLS // len(pairs), _LEAST_BLOCK_ROWS) if strided else _RUN
-    for start in range(0, len(out), step):
-        rows = slice(start, start + step)
+    # A block stays in the cache while it is copied and tested. It holds all the columns of a
+    # row-major source, which is then read from memory once, or one contiguous column and its copy.
+    for rows in row_slices(len(out), len(pairs) if strided else 2):
         for column, source in pairs:
             column[rows] = source[rows]
             if not strided and not np.isfinite(column[rows]).all():

@@ -11,27 +11,8 @@ from momentfit.errors import SpecificationError
 from momentfit.formulas.gradient import Gradient
 from momentfit.formulas.operations import CONDITIONS, OPERATIONS
 from momentfit.formulas.program import NAME, NUMBER, Builder, Program, Value, as_value
-from momentfit.formulas.syntax import (
-    MAX_LENGTH,
-    MAX_NESTING,
-    MAX_TERMS,
-    compile_text,
-    tokenize,
-    unreadable,
-)
+from momentfit.formulas.syntax import compile_text, tokenize, unreadable
 from momentfit.types import FloatArray
-
-__all__ = [
-    "MAX_LENGTH",
-    "MAX_NESTING",
-    "MAX_TERMS",
-    "Expression",
-    "Gradient",
-    "Value",
-    "differentiate",
-    "parse_expression",
-    "split_relation",
-]
 
 
 @attrs.frozen
@@ -79,16 +60,15 @@ class Expression:
         forms: list[Any] = []
         with np.errstate(all="ignore"):
             for i, step in enumerate(self.program.steps):
-                form: FloatArray = np.zeros(len(names) + 1)
+                form: Any = np.zeros(len(names) + 1)
                 if step.operation == NAME:
                     form[columns[step.name]] = 1.0
                 elif step.operation == NUMBER:
                     form[-1] = step.number
                 else:
-                    combined = _affine(step.operation, [forms[j] for j in step.arguments])
-                    if combined is None:
+                    form = _affine(step.operation, [forms[j] for j in step.arguments])
+                    if form is None:
                         return None
-                    form = combined
                 forms.append(form)
                 for j in step.arguments:
                     if self.program.last_use[j] == i:

@@ -5,7 +5,7 @@ with that state. formulaic's transforms are called directly, with arrays and lit
 formulaic evaluates none of the user's text.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any, TypeAlias
 
 import attrs
@@ -29,10 +29,6 @@ from momentfit.types import FloatArray, IntArray
 Options: TypeAlias = tuple[tuple[str, Any], ...]
 States: TypeAlias = dict[str, Any]
 """What was learnt, by factor key: a tuple of levels, or the `Fitted` state of a transform."""
-
-STATEFUL: Mapping[str, Callable[..., Any]] = {
-    name: TRANSFORMS[name] for name in ("center", "scale", "poly", "bs", "cr", "cc")
-}
 
 
 class Reader:
@@ -182,8 +178,7 @@ class Computed(Factor):
             name: factor.values(reader) if isinstance(factor, Column) else factor.finite(reader)
             for name, factor in self.inputs
         }
-        with np.errstate(all="ignore"):
-            values = parse_expression(self.expression).evaluate(inputs)
+        values = parse_expression(self.expression).evaluate(inputs)
         return np.broadcast_to(np.asarray(values, dtype=np.float64), (reader.table.n,))
 
 
@@ -236,7 +231,7 @@ class Transformed(Factor):
     ) -> FloatArray:
         try:
             with np.errstate(all="ignore"):
-                result = STATEFUL[self.function](x, _state=state, **dict(self.options))
+                result = TRANSFORMS[self.function](x, _state=state, **dict(self.options))
             result = getattr(result, "__wrapped__", result)
             if isinstance(result, dict):
                 result = np.column_stack(list(result.values()))

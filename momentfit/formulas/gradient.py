@@ -96,8 +96,7 @@ class Gradient:
         steps, plan = self.program.steps, self._plan
         flat: list[Any] = []
         for i, step in enumerate(steps):
-            moves = i in plan.links
-            flat.append(_is_flat(step, results, flat) if moves else np.True_)
+            flat.append(_is_flat(step, results, flat) if i in plan.links else np.True_)
         adjoints: dict[int, Any] = {len(steps) - 1: 1.0}
         live: dict[int, Any] = {len(steps) - 1: np.True_}
         for i, links in reversed(plan.links.items()):

@@ -174,13 +174,12 @@ class _Compiler:
 
     def _chain(self, node: ast.expr) -> tuple[ast.expr, list[tuple[str, ast.expr]]]:
         """Unroll a + b + c, whose tree is as deep as it is long."""
-        rest, terms = [], 1
+        rest = []
         while isinstance(node, ast.BinOp):
             rest.append((_OPERATORS[type(node.op)], node.right))
             node = node.left
-        for signs in ("+-", "*/"):
-            terms = max(terms, 1 + sum(operation in signs for operation, _ in rest))
-        if terms > MAX_TERMS:
+        counts = (sum(operation in signs for operation, _ in rest) for signs in ("+-", "*/"))
+        if 1 + max(counts) > MAX_TERMS:
             raise _too_large(self.text, f"{MAX_TERMS:,} terms")
         return node, rest[::-1]
 

@@ -10,15 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from momentfit.errors import SpecificationError
-from momentfit.formulas.expression import (
-    MAX_LENGTH,
-    MAX_NESTING,
-    MAX_TERMS,
-    differentiate,
-    parse_expression,
-    split_relation,
-)
+from momentfit.formulas.expression import differentiate, parse_expression, split_relation
 from momentfit.formulas.operations import FUNCTIONS
+from momentfit.formulas.syntax import MAX_LENGTH, MAX_NESTING, MAX_TERMS
 
 
 def value(text, **values):
