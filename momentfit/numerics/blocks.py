@@ -106,14 +106,14 @@ class Products:
 
     def blocks(self, columns: FloatArray, tall: bool = False) -> Iterator[tuple[slice, FloatArray]]:
         """The rows block by block, in one buffer; `tall` suits reading column by column."""
-        slices, plan = (
-            row_slices(len(columns), self.width // 4 if tall else self.width),
-            self._plan(),
-        )
+        slices = row_slices(len(columns), self.width // 4 if tall else self.width)
+        plan = self._plan()
         buffer = np.empty((slices[0].stop, self.width), order="F")
         for rows in slices:
             out = buffer[: rows.stop - rows.start]
-            self._fill(out, columns[rows], plan)
+            residuals = self.coefficients.T @ columns[rows].T
+            for j, source, target in plan:
+                np.multiply(columns.T[source, rows], residuals[j], out=out.T[target])
             yield rows, out
 
     def means(self, root: FloatArray) -> FloatArray:
@@ -134,13 +134,6 @@ class Products:
                     start = end
             at += len(positions)
         return plan
-
-    def _fill(
-        self, out: FloatArray, columns: FloatArray, plan: list[tuple[int, slice, slice]]
-    ) -> None:
-        residuals = self.coefficients.T @ columns.T
-        for j, source, target in plan:
-            np.multiply(columns.T[source], residuals[j], out=out.T[target])
 
 
 def outer_mean(

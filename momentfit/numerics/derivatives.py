@@ -78,10 +78,8 @@ def _partial(
             far = None if near is None else at(2 * sign)
             if near is None or far is None:
                 return None
-            slope, second = (
-                sign * (4 * near - far - 3 * centre) / (2 * step),
-                far - 2 * near + centre,
-            )
+            slope = sign * (4 * near - far - 3 * centre) / (2 * step)
+            second = far - 2 * near + centre
         bend = float(np.max(np.abs(second) / scale, initial=0))
         change = max(float(np.max(np.abs(slope) / scale, initial=0)) * step, bend / 2)
         return _Difference(slope, change, bend / change if change else 0.0)

@@ -11,14 +11,13 @@ from scipy import fft
 
 from momentfit.errors import DataError
 from momentfit.numerics.kernels import Kernel
+from momentfit.numerics.linalg import COLLINEAR
 from momentfit.types import BoolArray, FloatArray
 
 # Up to this many lags a direct filter is cheaper than a transform.
 _SHORT_WINDOW = 10
 # The normal equations lose as many digits as their condition number has.
 _GRAM_CONDITION = 1e6
-# Unit-length columns that agree to this tolerance are collinear.
-_COLLINEAR = 1e-10
 _UNIT_ROOT = 1e-9
 
 
@@ -135,9 +134,9 @@ def _autoregress_in_basis(u: FloatArray, order: int) -> tuple[FloatArray, FloatA
     In the columns' own terms, near collinearity makes A so large that I − A cannot be inverted.
     """
     basis, singular, rotation = np.linalg.svd(u, full_matrices=False)
-    rank = int(np.sum(singular > _COLLINEAR * singular[0]))
+    rank = int(np.sum(singular > COLLINEAR * singular[0]))
     now, past = _now_and_past(basis[:, :rank], order)
-    slopes = np.linalg.lstsq(past.T, now.T, rcond=_COLLINEAR)[0]
+    slopes = np.linalg.lstsq(past.T, now.T, rcond=COLLINEAR)[0]
     out_of, into = rotation[:rank].T * singular[:rank], rotation[:rank] / singular[:rank, None]
     recolour = out_of @ _recolouring(slopes) @ into + rotation[rank:].T @ rotation[rank:]
     return out_of @ (now - slopes.T @ past), recolour
@@ -183,8 +182,7 @@ def _by_window(white: Prewhitened, weights: FloatArray) -> FloatArray:
     taps = np.append(1.0, 2 * weights[1:])
     for row, out in zip(series, filtered, strict=True):
         out[:] = np.convolve(row, taps)[: len(row)]
-    total: FloatArray = filtered @ series.T
-    return total
+    return filtered @ series.T
 
 
 def _by_transform(white: Prewhitened, weights: FloatArray) -> FloatArray:
@@ -201,5 +199,4 @@ def _by_transform(white: Prewhitened, weights: FloatArray) -> FloatArray:
     _write_recoloured(white, series[:, :m])
     series[:, m:] = 0
     np.fft.rfft(series[:, :size], out=parts.view(np.complex128))
-    total: FloatArray = np.multiply(parts, np.repeat(gain, 2), out=series) @ parts.T
-    return total
+    return np.multiply(parts, np.repeat(gain, 2), out=series) @ parts.T

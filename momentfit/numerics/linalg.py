@@ -1,7 +1,5 @@
 """Small dense linear algebra that keeps its digits whatever the units of rows and columns."""
 
-import functools
-
 import numpy as np
 from scipy.linalg import lapack
 
@@ -16,8 +14,7 @@ WELL_CONDITIONED = 1e-7
 
 def norms(matrix: FloatArray) -> FloatArray:
     """The length of each column."""
-    lengths: FloatArray = np.hypot.reduce(matrix, axis=0, initial=0.0)
-    return lengths
+    return np.hypot.reduce(matrix, axis=0, initial=0.0)
 
 
 def nonzero(scale: FloatArray) -> FloatArray:
@@ -108,7 +105,7 @@ def orthonormalise(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
     unit = matrix / scale
     order = (-abs(unit).max(axis=1)).argsort(kind="stable")
     packed, pivots, tau, _, _ = lapack.dgeqp3(unit[order])
-    inverse = invert_upper(packed[:columns]) * _triangle(columns)
+    inverse = invert_upper(packed[:columns]) * np.tri(columns).T
     basis, q = np.empty((columns, columns)), np.empty((rows, columns))
     basis[pivots - 1] = inverse
     q[order] = lapack.dorgqr(packed, tau, lwork=64 * columns)[0]
@@ -119,12 +116,6 @@ def pseudo_inverse(matrix: FloatArray) -> FloatArray:
     """(M'M)⁻¹M' for M of full column rank, without forming M'M."""
     q, basis = orthonormalise(matrix)
     return basis @ q.T
-
-
-@functools.lru_cache(maxsize=32)
-def _triangle(size: int) -> FloatArray:
-    steps = np.arange(size)
-    return (steps[:, None] <= steps).astype(np.float64)
 
 
 def weakest_direction(matrix: FloatArray) -> tuple[float, FloatArray]:

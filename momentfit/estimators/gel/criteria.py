@@ -55,10 +55,8 @@ class GelCriterion(Criterion):
         if self._latest is None or self._latest[0] != theta.tobytes():
             g = attempt(lambda at: moments(self.model, at), theta)
             found = None if g is None else self.inner.solve(g, self.shares, self.guess(theta))
-            self._latest = (
-                theta.tobytes(),
-                None if g is None or found is None else InnerSolution(g, *found),
-            )
+            solution = None if g is None or found is None else InnerSolution(g, *found)
+            self._latest = theta.tobytes(), solution
         return self._latest[1]
 
     def value(self, theta: FloatArray) -> float:
@@ -106,9 +104,7 @@ class TiltedCriterion(GelCriterion):
 class OpaqueCriterion(GelCriterion):
     """A regularised λ, or a user's: nothing is known of Q but its values."""
 
-    def __init__(self, model: MomentModel, inner: Inner, nu: FloatArray | None = None) -> None:
-        super().__init__(model, inner, nu)
-        self.exact_hessian = True
+    exact_hessian = True
 
     def local(self, theta: FloatArray) -> Local:
         state, k = self.state(theta), len(theta)

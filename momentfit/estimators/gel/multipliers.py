@@ -192,10 +192,8 @@ def get_lambda(
     start = (
         None if lambda0 is None else finite_vector(lambda0, names, "lambda0", "moment")[kept] * k
     )
-    found, lambda_ = (
-        inner.solve(g[:, kept], np.full(len(g), 1 / len(g)), start),
-        np.zeros(len(names)),
-    )
+    found = inner.solve(g[:, kept], np.full(len(g), 1 / len(g)), start)
+    lambda_ = np.zeros(len(names))
     lambda_[kept] = np.nan if found is None else found[0].nu / inner.k
     if found is None:
         warn(f"There is no λ: {inner.failure}.", ConvergenceWarning)

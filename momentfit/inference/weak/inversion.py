@@ -1,6 +1,5 @@
 """Finding all the values on the real line that a test accepts."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -67,9 +66,7 @@ def accepted(
         return value if math.isfinite(value) else _UNDEFINED
 
     def solve(function: Callable[[float], float], low: float, high: float) -> float:
-        return float(
-            scipy.optimize.brentq(function, low, high, xtol=precision, maxiter=200, disp=False)
-        )
+        return scipy.optimize.brentq(function, low, high, xtol=precision, maxiter=200, disp=False)
 
     at = np.unique(points[np.isfinite(points)]).tolist()
     at = _within_reach(_within_reach(at, verdict)[::-1], verdict)[::-1]
@@ -85,7 +82,7 @@ def accepted(
         # Rounding makes dips of its own where the statistic has levelled out.
         dips = middle <= min(left, right) and max(left, right) > middle + 1e-6 * (1 + middle)
         if dips and all(math.isfinite(verdict(beta).excess) for beta in trio):
-            found.append(_lowest(functools.partial(_times, side, excess), trio[0], trio[2]))
+            found.append(_lowest(excess, side, trio[0], trio[2]))
     at = sorted({*at, *found})
     ends, walls = [-math.inf] if excess(at[0]) <= 0 else [], []
     for low, high in itertools.pairwise(at):
@@ -109,13 +106,9 @@ def _within_reach(points: list[float], verdict: Callable[[float], Decision]) -> 
     return points[:count]
 
 
-def _times(factor: float, function: Callable[[float], float], beta: float) -> float:
-    return factor * function(beta)
-
-
-def _lowest(function: Callable[[float], float], low: float, high: float) -> float:
+def _lowest(function: Callable[[float], float], side: int, low: float, high: float) -> float:
     share = scipy.optimize.minimize_scalar(
-        lambda t: function(low + t * (high - low)),
+        lambda t: side * function(low + t * (high - low)),
         bounds=(0, 1),
         method="bounded",
         options={"xatol": 1e-4},

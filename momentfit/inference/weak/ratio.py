@@ -36,8 +36,7 @@ def whitener(matrix: FloatArray) -> FloatArray | None:
             "The covariance of the reduced form is not positive definite. "
             "Its negative eigenvalues were made positive."
         )
-    whiten: FloatArray = (vectors / np.sqrt(sizes)).T
-    return whiten
+    return (vectors / np.sqrt(sizes)).T
 
 
 @attrs.frozen(eq=False)
@@ -125,8 +124,7 @@ class Ratio:
             halves = (u @ self.joint.reshape(u.shape[1], -1)).reshape(len(u), q, -1, q)
             with contextlib.suppress(np.linalg.LinAlgError):
                 pulls = np.linalg.solve(np.einsum("sibj,sb->sij", halves, u), g[:, :, None])
-                values: FloatArray = np.abs(np.einsum("si,si->s", g, pulls[:, :, 0]))
-                return values
+                return np.abs(np.einsum("si,si->s", g, pulls[:, :, 0]))
         return np.array([self.value(b) for b in samples])
 
     def _newton(self, b: FloatArray) -> tuple[float, FloatArray]:
@@ -186,5 +184,4 @@ def complement(columns: FloatArray) -> FloatArray:
 def along_columns(g: FloatArray, columns: FloatArray) -> FloatArray:
     """The coordinates of g along the columns, once each is made orthogonal to those before it."""
     basis, triangle = np.linalg.qr(columns)
-    coordinates: FloatArray = g @ basis * np.where(triangle.diagonal() < 0, -1, 1)
-    return coordinates
+    return g @ basis * np.where(triangle.diagonal() < 0, -1, 1)

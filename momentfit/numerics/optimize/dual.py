@@ -32,24 +32,11 @@ def _usable(terms: Terms, shares: FloatArray) -> float:
     return value if np.isfinite(value) else -np.inf
 
 
-def _whitener(g: FloatArray, weights: FloatArray, used: IntArray) -> FloatArray | None:
+def _cholesky_root(g: FloatArray, weights: FloatArray, used: IntArray) -> FloatArray | None:
     matrix = blocks.gram(g, weights)
     if len(used) < len(matrix):
         matrix = matrix[np.ix_(used, used)]
-    root = linalg.cholesky(matrix, 1e-14)
-    if root is None:
-        return None
-    whiten = np.zeros((len(used), g.shape[1]))
-    whiten[:, used] = linalg.invert_upper(root).T
-    return whiten
-
-
-def _sturdy_whitener(g: FloatArray, weights: FloatArray, used: IntArray) -> FloatArray:
-    """By QR, and with every row given a little weight: some ρ are flat over most of them."""
-    root = blocks.gram_root(g[:, used], np.maximum(weights, 0) + 1e-12 * np.abs(weights).mean())
-    whiten = np.zeros((len(used), g.shape[1]))
-    whiten[:, used] = linalg.invert_upper(root).T
-    return whiten
+    return linalg.cholesky(matrix, 1e-14)
 
 
 def maximise(
@@ -73,14 +60,17 @@ def maximise(
     used, checked, polishing = np.arange(g.shape[1]), False, 0
     for _ in range(_MAX_STEPS):
         weights = -shares * terms[2]
-        whiten = _whitener(g, weights, used)
-        if whiten is None and not checked:
+        root = _cholesky_root(g, weights, used)
+        if root is None and not checked:
             used, checked = linalg.independent(blocks.gram_root(g, shares)), True
             if np.delete(nu, used).any():
                 return maximise(g, shares, rho, needs_hull)
-            whiten = _whitener(g, weights, used)
-        if whiten is None:
-            whiten = _sturdy_whitener(g, weights, used)
+            root = _cholesky_root(g, weights, used)
+        if root is None:  # By QR, which keeps more digits.
+            floor = 1e-12 * np.abs(weights).mean()
+            root = blocks.gram_root(g[:, used], np.maximum(weights, 0) + floor)
+        whiten = np.zeros((len(used), g.shape[1]))
+        whiten[:, used] = linalg.invert_upper(root).T
         slope = whiten @ ((shares * terms[1]) @ g)
         step, gain = slope @ whiten, float(slope @ slope)
         if not np.isfinite(gain):

@@ -90,7 +90,7 @@ def descend(
             break
         lower = walk.escape(point) if probe else None
         if lower is None:
-            return walk.report(point, Verdict.MINIMUM)
+            return attrs.evolve(walk.report(point, Verdict.MINIMUM), warped=walk.warped)
         point = walk.survey(lower)
     return point if isinstance(point, Candidate) else walk.report(point, Verdict.STALLED)
 
@@ -147,16 +147,9 @@ class _Descent:
     warped: bool = False
 
     def report(self, point: _Point, verdict: Verdict) -> Candidate:
-        binding, local = bool((point.multipliers > 0).any()), point.local
+        theta, local, binding = point.theta, point.local, bool((point.multipliers > 0).any())
         return Candidate(
-            point.theta,
-            local.value,
-            verdict,
-            point.distance,
-            self.steps,
-            binding,
-            local.metric,
-            self.warped,
+            theta, local.value, verdict, point.distance, self.steps, binding, local.metric
         )
 
     def survey(self, theta: FloatArray) -> _Point | Candidate:
@@ -234,8 +227,9 @@ class _Descent:
         step, value = found[0], point.local.value
         if point.distance < 1e-3:
             # So near, the gain is lost in the value's rounding; the gradient still shows it.
-            reached = self.survey_step(point, step)
-            if reached is not None and reached.distance < 0.9 * point.distance:
+            trial = self.region.project(point.theta + point.basis @ step, point.basis)
+            reached = None if trial is None else self.survey(trial)
+            if isinstance(reached, _Point) and reached.distance < 0.9 * point.distance:
                 return reached
             if point.distance <= ACCEPTED:
                 return None
@@ -248,11 +242,6 @@ class _Descent:
                 return self.survey(trial)
             step = step * 0.3
         return None
-
-    def survey_step(self, point: _Point, step: FloatArray) -> _Point | None:
-        trial = self.region.project(point.theta + point.basis @ step, point.basis)
-        reached = None if trial is None else self.survey(trial)
-        return reached if isinstance(reached, _Point) else None
 
     def bend(
         self, point: _Point, step: FloatArray, trial: FloatArray, enough: float
