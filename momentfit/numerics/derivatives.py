@@ -34,7 +34,7 @@ class _Difference:
     slope: FloatArray
     change: float
     """The largest move of the function over the step, relative to its size."""
-    bend: float
+    curvature: float
     """The second difference as a share of that move."""
 
 
@@ -80,16 +80,16 @@ def _partial(
                 return None
             slope = sign * (4 * near - far - 3 * centre) / (2 * step)
             second = far - 2 * near + centre
-        bend = float(np.max(np.abs(second) / scale, initial=0))
-        change = max(float(np.max(np.abs(slope) / scale, initial=0)) * step, bend / 2)
-        return _Difference(slope, change, bend / change if change else 0.0)
+        curvature = float(np.max(np.abs(second) / scale, initial=0))
+        change = max(float(np.max(np.abs(slope) / scale, initial=0)) * step, curvature / 2)
+        return _Difference(slope, change, curvature / change if change else 0.0)
 
     magnitude = abs(float(theta[j]))
     step = STEP * (magnitude if magnitude > 1e-100 else 1.0)
     least = 1e-9 * magnitude
     best = difference(step)
     for _ in range(8):
-        if best is not None and (best.change <= _TOO_MUCH or best.bend < 1e-9):
+        if best is not None and (best.change <= _TOO_MUCH or best.curvature < 1e-9):
             break
         if step <= least:
             break
@@ -103,7 +103,7 @@ def _partial(
         step *= min(STEP / best.change, 1e5) if best.change else 1e5
         wider = difference(step)
         # A long step across a plateau or a jump would invent a slope that is not there.
-        if wider is None or wider.change > 1 or (wider.change > 1e-12 and wider.bend > 1e-2):
+        if wider is None or wider.change > 1 or (wider.change > 1e-12 and wider.curvature > 1e-2):
             break
         best = wider
     return best.slope

@@ -16,7 +16,7 @@ from momentfit.models.base import MomentModel
 from momentfit.types import FloatArray
 
 
-def defined(function: Callable[..., object], model: MomentModel, theta: FloatArray) -> FloatArray:
+def or_nan(function: Callable[..., object], model: MomentModel, theta: FloatArray) -> FloatArray:
     """`function(model, theta)` at a trial point, with NaN outside the simulator's domain."""
     try:
         with np.errstate(all="ignore"):
@@ -59,27 +59,27 @@ class Gauge:
         values, vectors = np.linalg.eigh((centred / scale).T @ (centred / scale))
         kept = values > 1e-12
         whiten = model.n * (vectors[:, kept] / np.sqrt(values[kept])).T / scale
-        return cls(model, theta, rows, defined(mean_moment.raw, model, theta), whiten)
+        return cls(model, theta, rows, or_nan(mean_moment.raw, model, theta), whiten)
 
     @property
-    def reach(self) -> float:
+    def radius(self) -> float:
         """The move to aim for. Longer steps cross more jumps, and more curvature."""
         return max(1.5, float(self.model.n**0.25) / 2)
 
     def moves(self, step: FloatArray) -> FloatArray:
         """The changes over a step forward and over one up to θ; at a domain's edge, one twice."""
-        high, low = (defined(mean_moment.raw, self.model, self.theta + s) for s in (step, -step))
+        high, low = (or_nan(mean_moment.raw, self.model, self.theta + s) for s in (step, -step))
         both = np.array([high - self.mean, self.mean - low])
         return np.where(np.isnan(both).any(axis=1, keepdims=True), both[::-1], both)
 
     def axes(self) -> FloatArray:
-        """A step along each parameter that moves the moments by about `reach`."""
+        """A step along each parameter that moves the moments by about `radius`."""
         lengths = np.where(np.abs(self.theta) > 1e-8, 0.1 * np.abs(self.theta), 0.1)
         for j, axis in enumerate(np.eye(len(lengths))):
             short, long = 0.0, np.inf
             for _ in range(20):
                 moved = np.linalg.norm(self.moves(lengths[j] * axis) @ self.whiten.T, axis=1).max()
-                share = np.nan_to_num(moved / self.reach, nan=10.0)
+                share = np.nan_to_num(moved / self.radius, nan=10.0)
                 if 0.7 < share < 1.4:
                     break
                 short, long = (lengths[j], long) if share < 1 else (short, lengths[j])
@@ -104,10 +104,10 @@ class Gauge:
                 continue
             if len(self.whiten) < len(steps):
                 break
-            _, sizes, turn = np.linalg.svd(self.whiten @ change / self.reach, full_matrices=False)
+            _, sizes, turn = np.linalg.svd(self.whiten @ change / self.radius, full_matrices=False)
             if sizes[-1] > 0.6 and sizes[0] < 1.6:
-                bend = np.linalg.norm(self.whiten @ (forward - backward) / 2, axis=0)
-                straight = (bend < 0.75 * np.linalg.norm(self.whiten @ change, axis=0)).all()
+                curvature = np.linalg.norm(self.whiten @ (forward - backward) / 2, axis=0)
+                straight = (curvature < 0.75 * np.linalg.norm(self.whiten @ change, axis=0)).all()
                 return Secants(change @ np.linalg.inv(steps), steps, bool(straight))
             turned = steps @ turn.T / np.clip(sizes, 0.25, 4)
         return Secants(change @ np.linalg.inv(steps), steps, False)
@@ -124,7 +124,7 @@ def has_jumps(model: MomentModel, theta: FloatArray) -> bool:
     step = gauge.axes() @ np.random.default_rng(0).uniform(1, 2, len(theta))
 
     def rows(share: float) -> FloatArray:
-        return defined(eval_moment, model, theta + share * step) / spread
+        return or_nan(eval_moment, model, theta + share * step) / spread
 
     def gap(one: FloatArray, other: FloatArray) -> float:
         return float(np.nan_to_num(np.abs(one - other)).max())

@@ -14,7 +14,7 @@ import pandas as pd
 import scipy
 from scipy import special
 
-from momentfit.applications.simulated.secants import Gauge, Secants, defined
+from momentfit.applications.simulated.secants import Gauge, Secants, or_nan
 from momentfit.covariance.weights import MomentWeights
 from momentfit.errors import IdentificationError, SpecificationError, quietly
 from momentfit.estimators.fit import Convergence
@@ -128,7 +128,7 @@ class Task:
         return np.asarray(quadra(self.weights), dtype=np.float64)
 
     def mean(self, theta: FloatArray) -> FloatArray:
-        return defined(mean_moment.raw, self.model, theta)
+        return or_nan(mean_moment.raw, self.model, theta)
 
     def value(self, mean: FloatArray) -> float:
         value = self.model.n * abs(float(mean @ self._matrix @ mean))
@@ -156,11 +156,11 @@ class Task:
                 move = tangent.target(theta, mean)[0] - theta
                 distance = tangent.distance(move)
                 if distance < 1 and reliable:
-                    point = self._settle(tangent, count)
+                    point = self._chord_steps(tangent, count)
                     better = None if point.fault else self._lower_neighbour(point, tangent)
                     if better is None:
                         return point
-                elif (better := self._damped(tangent, move, distance)) is None:
+                elif (better := self._backtrack(tangent, move, distance)) is None:
                     break
                 theta = better
         except (IdentificationError, np.linalg.LinAlgError):
@@ -170,7 +170,7 @@ class Task:
             fault = "the moments do not respond to every parameter, or not with a steady slope"
         return Point(theta, self.value(self.mean(theta)), fault, distance)
 
-    def _damped(self, tangent: _Tangent, move: FloatArray, distance: float) -> FloatArray | None:
+    def _backtrack(self, tangent: _Tangent, move: FloatArray, distance: float) -> FloatArray | None:
         """The longest part of a move that lowers the objective or, near the end, the next move."""
         theta, value = tangent.gauge.theta, self.value(tangent.gauge.mean)
         for share in 0.5 ** np.arange(14):
@@ -184,7 +184,7 @@ class Task:
                     return np.asarray(trial)
         return None
 
-    def _settle(self, tangent: _Tangent, count: int) -> Point:
+    def _chord_steps(self, tangent: _Tangent, count: int) -> Point:
         """Solve the first-order conditions under one slope, with ever shorter steps."""
         theta, mean, visited = tangent.gauge.theta, tangent.gauge.mean, list[Point]()
         # The secants' own noise would otherwise keep iterated GMM from ever coming to rest.

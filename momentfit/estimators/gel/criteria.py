@@ -42,13 +42,13 @@ class GelCriterion(Criterion):
             self.restarts, self.exact_hessian = 6, True
         self._latest: tuple[bytes, InnerSolution | None] | None = None
         self._nu = nu
-        self._trend: tuple[FloatArray, FloatArray, FloatArray] | None = None
+        self._predictor: tuple[FloatArray, FloatArray, FloatArray] | None = None
 
     def guess(self, theta: FloatArray) -> FloatArray | None:
         """ν at θ, extrapolated from the latest point where derivatives were taken."""
-        if self._trend is None:
+        if self._predictor is None:
             return self._nu
-        at, nu, slope = self._trend
+        at, nu, slope = self._predictor
         return nu + slope @ (theta - at)
 
     def state(self, theta: FloatArray) -> InnerSolution | None:
@@ -70,12 +70,12 @@ class GelCriterion(Criterion):
         state = self.state(theta)
         assert state is not None
         dual, value = state.dual, self.size * state.objective
-        slope, bend = self.shares * dual.terms[1], self.shares * dual.terms[2]
+        slope, curvature = self.shares * dual.terms[1], self.shares * dual.terms[2]
         jacobian = jacobian_of(self.model, theta, slope)
         pull = jacobian_rows(self.model, theta, dual.nu)
-        weighted = pull * bend[:, None]
+        weighted = pull * curvature[:, None]
         cross = dual.whiten @ (jacobian + state.g.T @ weighted)
-        self._trend = theta, dual.nu, dual.whiten.T @ cross
+        self._predictor = theta, dual.nu, dual.whiten.T @ cross
         hessian = self.size * (weighted.T @ pull + cross.T @ cross)
         root = np.sqrt(self.size) * dual.whiten @ jacobian
         # Far out, ET's weights all vanish and its criterion goes flat; the metric must not.

@@ -132,20 +132,20 @@ class QuadraticCue(CueCriterion):
     def mean(self, theta: FloatArray) -> FloatArray:
         return self.at_centre + self.jacobian @ (theta - self.centre)
 
-    def _half(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def _cross_covariance(self, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
         terms = np.concatenate([[1.0], self.shape @ (theta - self.centre)])
         return terms, (terms @ self.joint.reshape(len(terms), -1)).reshape(self.joint.shape[1:])
 
     def covariance(self, theta: FloatArray) -> FloatArray:
-        terms, half = self._half(theta)
+        terms, half = self._cross_covariance(theta)
         return half.transpose(1, 2, 0) @ terms
 
     def slopes(self, theta: FloatArray, state: _Whitened) -> tuple[FloatArray, FloatArray]:
-        lambda_, half = state.whitened @ state.whiten, self._half(theta)[1][1:]
+        lambda_, half = state.whitened @ state.whiten, self._cross_covariance(theta)[1][1:]
         one, other = (lambda_ @ half).T @ self.shape, (half @ lambda_).T @ self.shape
         moved = state.whiten @ (self.jacobian - one - other)
-        bend = self.shape.T @ (self.joint[1:, 1:] @ lambda_ @ lambda_) @ self.shape
-        return self.jacobian - one, self.n * (moved.T @ moved - bend)
+        curvature = self.shape.T @ (self.joint[1:, 1:] @ lambda_ @ lambda_) @ self.shape
+        return self.jacobian - one, self.n * (moved.T @ moved - curvature)
 
 
 def _nearly_collinear(root: FloatArray) -> bool:

@@ -69,7 +69,7 @@ def accepted(
         return scipy.optimize.brentq(function, low, high, xtol=precision, maxiter=200, disp=False)
 
     at = np.unique(points[np.isfinite(points)]).tolist()
-    at = _within_reach(_within_reach(at, verdict)[::-1], verdict)[::-1]
+    at = _drop_blurred(_drop_blurred(at, verdict)[::-1], verdict)[::-1]
     found = [
         solve(lambda beta: np.nan_to_num(verdict(beta).score), low, high)
         for low, high in itertools.pairwise(at)
@@ -82,7 +82,7 @@ def accepted(
         # Rounding makes dips of its own where the statistic has levelled out.
         dips = middle <= min(left, right) and max(left, right) > middle + 1e-6 * (1 + middle)
         if dips and all(math.isfinite(verdict(beta).excess) for beta in trio):
-            found.append(_lowest(excess, side, trio[0], trio[2]))
+            found.append(_argmin(excess, side, trio[0], trio[2]))
     at = sorted({*at, *found})
     ends, walls = [-math.inf] if excess(at[0]) <= 0 else [], []
     for low, high in itertools.pairwise(at):
@@ -95,7 +95,7 @@ def accepted(
     return list(zip(ends[::2], ends[1::2], strict=True)), walls
 
 
-def _within_reach(points: list[float], verdict: Callable[[float], Decision]) -> list[float]:
+def _drop_blurred(points: list[float], verdict: Callable[[float], Decision]) -> list[float]:
     """Drop the last points if they are blurred: the statistic has reached its limit by then."""
     count = len(points)
     for j in range(len(points) - 1, 0, -1):
@@ -106,7 +106,7 @@ def _within_reach(points: list[float], verdict: Callable[[float], Decision]) -> 
     return points[:count]
 
 
-def _lowest(function: Callable[[float], float], side: int, low: float, high: float) -> float:
+def _argmin(function: Callable[[float], float], side: int, low: float, high: float) -> float:
     share = scipy.optimize.minimize_scalar(
         lambda t: side * function(low + t * (high - low)),
         bounds=(0, 1),

@@ -17,7 +17,7 @@ from momentfit.numerics import linalg
 from momentfit.types import FloatArray
 
 _ANGLES = np.pi * np.arange(12)[:, None] / 12
-_DESCENTS = 4
+_MAX_DESCENTS = 4
 """How many other valleys a minimisation may descend into."""
 
 
@@ -85,7 +85,7 @@ class Ratio:
         """The minimum over all directions, and a b that attains it."""
         if self.means.shape[1] == 1:
             return self.value(np.ones(1)), np.ones(1)
-        spread = self._spread()
+        spread = self._homoskedastic_root()
         basis = ratio_directions(self.means, spread)
         if self.joint is None and self.covariance is None:
             return self.value(basis[:, 0]), basis[:, 0]
@@ -104,13 +104,13 @@ class Ratio:
         values = turned._values(circles.reshape(-1, len(axes))).reshape(len(circles), -1)
         dips = (values < np.roll(values, 1, 1)) & (values < np.roll(values, -1, 1))
         dips[:, 0] = False
-        for start in circles[dips][np.argsort(values[dips])[:_DESCENTS]]:
+        for start in circles[dips][np.argsort(values[dips])[:_MAX_DESCENTS]]:
             lower, point = descend(start)
             if lower < value - 1e-9 * (1 + lower):
                 value, best = lower, point
         return value, basis @ best
 
-    def _spread(self) -> FloatArray:
+    def _homoskedastic_root(self) -> FloatArray:
         """A matrix B for which ‖Bb‖² I is a fair guess at Ω: with `joint`, it has Ω's trace."""
         if self.joint is None:
             return self.loadings
@@ -130,7 +130,7 @@ class Ratio:
     def _newton(self, b: FloatArray) -> tuple[float, FloatArray]:
         value = self.value(b)
         for _ in range(50):
-            step, promised = self._step(b) if np.isfinite(value) else (b, 0.0)
+            step, promised = self._newton_step(b) if np.isfinite(value) else (b, 0.0)
             if not promised > 1e-20 * (1 + value):
                 break
             if promised < 1e-11 * (1 + value):  # Too small a gain to see, yet the score needs it.
@@ -145,7 +145,7 @@ class Ratio:
                 break
         return value, b
 
-    def _step(self, b: FloatArray) -> tuple[FloatArray, float]:
+    def _newton_step(self, b: FloatArray) -> tuple[FloatArray, float]:
         """Newton's step at right angles to b, and the fall that it promises."""
         u, across = self.loadings @ b, complement(b)
         means, loadings, cross = self.means @ across, self.loadings @ across, self.cross(u)

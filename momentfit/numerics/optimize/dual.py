@@ -27,7 +27,7 @@ class Dual:
     """Its square is the inverse of −Σ s_i ρ″ g_i g_i′, with zero columns for unused moments."""
 
 
-def _usable(terms: Terms, shares: FloatArray) -> float:
+def _objective(terms: Terms, shares: FloatArray) -> float:
     value = float(shares @ terms[0])
     return value if np.isfinite(value) else -np.inf
 
@@ -54,7 +54,7 @@ def maximise(
     nu = np.zeros(g.shape[1]) if start is None else start
     v = g @ nu
     terms = rho(v)
-    value = _usable(terms, shares)
+    value = _objective(terms, shares)
     if start is not None and not value >= 0:
         return maximise(g, shares, rho, needs_hull)
     used, checked, polishing = np.arange(g.shape[1]), False, 0
@@ -79,7 +79,7 @@ def maximise(
         close = gain <= 1e-11 * weights.sum() and np.max(np.abs(move) - 1e-4 * np.abs(v)) < 1e-4
         for _ in range(60):
             trial = rho(v + length * move)
-            reached = _usable(trial, shares)
+            reached = _objective(trial, shares)
             if close:  # The gain is lost in the value's rounding, but the slope shows an overshoot.
                 good = np.isfinite(reached) and (shares * trial[1]) @ move >= -0.5 * gain - 1e-24
             else:

@@ -12,17 +12,17 @@ from momentfit.numerics.optimize.criterion import Criterion, LeastSquares, Local
 from momentfit.numerics.optimize.region import Region, least_distance
 from momentfit.types import FloatArray
 
-TARGET = 1e-8
+_STEP_TOL = 1e-8
 """Stop when the next step is this small, in standard errors."""
 
-ACCEPTED = 1e-5
+_ACCEPTABLE_TOL = 1e-5
 """Where rounding stops the steps early, accept a next step of up to this size."""
 
-FULL_RANK = 1e-9
+_RANK_TOL = 1e-9
 """The least singular value of the scaled Jacobian that numerical derivatives can tell from 0."""
 
 _MAX_STEPS = 80
-_MOST_PROBED = 30
+_MAX_PROBED = 30
 
 
 class Verdict(enum.Enum):
@@ -44,7 +44,7 @@ class Candidate:
     steps: int = 0
     binding: bool = False
     metric: FloatArray | None = None
-    warped: bool = False
+    non_quadratic: bool = False
     """Whether the criterion is far from a parabola, as under weak identification."""
 
     @property
@@ -53,7 +53,7 @@ class Candidate:
 
 
 @attrs.frozen(eq=False)
-class _Point:
+class _Iterate:
     """A point seen in coordinates u, θ + basis @ u, in which the Gauss-Newton Hessian is I."""
 
     theta: FloatArray
@@ -80,19 +80,20 @@ def descend(
     feasible = region.project(theta)
     if feasible is None:
         return Candidate(theta, np.inf, Verdict.INFEASIBLE)
-    point = walk.survey(feasible)
+    point = walk.iterate_at(feasible)
     for _ in range(4):
-        if isinstance(point, _Point):
-            point = walk.settle(point)
+        if isinstance(point, _Iterate):
+            point = walk.newton_steps(point)
         if isinstance(point, Candidate):
             return attrs.evolve(point, steps=walk.steps)
-        if point.distance > ACCEPTED:
+        if point.distance > _ACCEPTABLE_TOL:
             break
-        lower = walk.escape(point) if probe else None
+        lower = walk.leave_saddle(point) if probe else None
         if lower is None:
-            return attrs.evolve(walk.report(point, Verdict.MINIMUM), warped=walk.warped)
-        point = walk.survey(lower)
-    return point if isinstance(point, Candidate) else walk.report(point, Verdict.STALLED)
+            minimum = walk.candidate(point, Verdict.MINIMUM)
+            return attrs.evolve(minimum, non_quadratic=walk.non_quadratic)
+        point = walk.iterate_at(lower)
+    return point if isinstance(point, Candidate) else walk.candidate(point, Verdict.STALLED)
 
 
 def _constrained_step(
@@ -111,7 +112,7 @@ def _constrained_step(
     return None if found is None else (free + shape @ found[0], found[1])
 
 
-def _residual_curvature(criterion: LeastSquares, point: _Point) -> FloatArray:
+def _residual_curvature(criterion: LeastSquares, point: _Iterate) -> FloatArray:
     """The Hessian of a sum of squares, roughly, from its residuals alone."""
     here, k = criterion.residuals(point.theta), len(point.theta)
     # Second derivatives need no precision here, so a likeness may supply them.
@@ -144,15 +145,15 @@ class _Descent:
     region: Region
     rival: float
     steps: int = 0
-    warped: bool = False
+    non_quadratic: bool = False
 
-    def report(self, point: _Point, verdict: Verdict) -> Candidate:
+    def candidate(self, point: _Iterate, verdict: Verdict) -> Candidate:
         theta, local, binding = point.theta, point.local, bool((point.multipliers > 0).any())
         return Candidate(
             theta, local.value, verdict, point.distance, self.steps, binding, local.metric
         )
 
-    def survey(self, theta: FloatArray) -> _Point | Candidate:
+    def iterate_at(self, theta: FloatArray) -> _Iterate | Candidate:
         """Measure how far θ is from a stationary point, or say why that cannot be told."""
         value = self.criterion.value(theta)
         if not np.isfinite(value):
@@ -161,7 +162,7 @@ class _Descent:
         if not all(np.isfinite(part).all() for part in (local.root, local.metric, local.gradient)):
             return Candidate(theta, value, Verdict.STALLED)
         singular = Candidate(theta, value, Verdict.SINGULAR, metric=local.metric)
-        if len(local.root) < len(theta) or linalg.weakest_direction(local.metric)[0] < FULL_RANK:
+        if len(local.root) < len(theta) or linalg.weakest_direction(local.metric)[0] < _RANK_TOL:
             return singular
         span, basis = linalg.orthonormalise(local.root)
         if not np.isfinite(basis).all():
@@ -176,30 +177,30 @@ class _Descent:
         if found is None:
             return Candidate(theta, value, Verdict.INFEASIBLE)
         distance = float(np.linalg.norm(local.metric @ (basis @ found[0])))
-        return _Point(theta, local, basis, span, slope, normals, slack, found[1], distance)
+        return _Iterate(theta, local, basis, span, slope, normals, slack, found[1], distance)
 
-    def settle(self, point: _Point) -> _Point | Candidate:
+    def newton_steps(self, point: _Iterate) -> _Iterate | Candidate:
         """Take cheap steps while they converge fast, and measure the Hessian when they do not."""
         exact = self.criterion.exact_hessian and not self.region.constraints
         correction: FloatArray | None = None
-        age, slow, creeping = 3, 0, 0
+        age, slow, stalls = 3, 0, 0
         for _ in range(_MAX_STEPS):
             losing = self.steps >= 12 and point.local.value > self.rival and point.distance > 1e-2
-            if point.distance <= TARGET or creeping >= 8 or losing:
+            if point.distance <= _STEP_TOL or stalls >= 8 or losing:
                 break
+            curvature = self.model_hessian(point)
             if slow >= 2 and age >= 3 and not exact:
                 # Kept in θ's coordinates, so that it serves at the following points too.
                 inverse = point.span.T @ point.local.root
-                excess = self.measure(point, np.eye(len(inverse))) - self.assumed(point)
+                excess = self.difference_hessian(point, np.eye(len(inverse))) - curvature
                 correction, age, slow = inverse.T @ excess @ inverse, 0, 0
-            curvature = self.assumed(point)
             if correction is not None:
                 curvature = curvature + point.basis.T @ correction @ point.basis
-            reached = self.advance(point, curvature)
+            reached = self.line_search(point, curvature)
             if isinstance(reached, Candidate):
                 return reached
             if reached is None:
-                if exact or age == 0 or point.distance <= 30 * TARGET:
+                if exact or age == 0 or point.distance <= 30 * _STEP_TOL:
                     break
                 slow, age = 2, 3
                 continue
@@ -208,18 +209,18 @@ class _Descent:
             # Gains of a thousandth of what the step promised mean a walk toward infinity.
             promised = float(point.slope @ point.slope) / 2 * (not len(point.slack))
             level = level or point.local.value - reached.local.value < 1e-3 * promised
-            creeping = creeping + 1 if level and reached.distance > 0.9 * point.distance else 0
+            stalls = stalls + 1 if level and reached.distance > 0.9 * point.distance else 0
             point, age = reached, age + 1
             self.steps += 1
         return point
 
-    def assumed(self, point: _Point) -> FloatArray:
+    def model_hessian(self, point: _Iterate) -> FloatArray:
         hessian = point.local.hessian
         if hessian is None or not np.isfinite(hessian).all():
             return np.eye(len(point.theta))
         return point.basis.T @ hessian @ point.basis
 
-    def advance(self, point: _Point, curvature: FloatArray) -> _Point | Candidate | None:
+    def line_search(self, point: _Iterate, curvature: FloatArray) -> _Iterate | Candidate | None:
         """One damped step; None if no step along the Newton direction is an improvement."""
         found = _constrained_step(curvature, point.slope, point.normals, point.slack)
         if found is None:
@@ -228,23 +229,23 @@ class _Descent:
         if point.distance < 1e-3:
             # So near, the gain is lost in the value's rounding; the gradient still shows it.
             trial = self.region.project(point.theta + point.basis @ step, point.basis)
-            reached = None if trial is None else self.survey(trial)
-            if isinstance(reached, _Point) and reached.distance < 0.9 * point.distance:
+            reached = None if trial is None else self.iterate_at(trial)
+            if isinstance(reached, _Iterate) and reached.distance < 0.9 * point.distance:
                 return reached
-            if point.distance <= ACCEPTED:
+            if point.distance <= _ACCEPTABLE_TOL:
                 return None
         for _ in range(24):
-            enough = value + 1e-4 * min(float(point.slope @ step), 0)
+            armijo = value + 1e-4 * min(float(point.slope @ step), 0)
             trial = self.region.project(point.theta + point.basis @ step, point.basis)
-            if trial is not None and not self.criterion.value(trial) < enough:
-                trial = self.bend(point, step, trial, enough)
+            if trial is not None and not self.criterion.value(trial) < armijo:
+                trial = self.second_order_correction(point, step, trial, armijo)
             if trial is not None:
-                return self.survey(trial)
+                return self.iterate_at(trial)
             step = step * 0.3
         return None
 
-    def bend(
-        self, point: _Point, step: FloatArray, trial: FloatArray, enough: float
+    def second_order_correction(
+        self, point: _Iterate, step: FloatArray, trial: FloatArray, armijo: float
     ) -> FloatArray | None:
         """Follow a curved valley: move a failed step back to the residuals that it aimed for.
 
@@ -260,12 +261,12 @@ class _Descent:
             move = point.basis @ (point.slope + step - residuals @ point.span)
             length = float(np.linalg.norm(point.local.metric @ move))
             moved = self.region.project(trial + move, point.basis) if length < allowed else None
-            if moved is None or self.criterion.value(moved) < enough:
+            if moved is None or self.criterion.value(moved) < armijo:
                 return moved
             trial, allowed = moved, 0.5 * length
         return None
 
-    def measure(self, point: _Point, directions: FloatArray) -> FloatArray:
+    def difference_hessian(self, point: _Iterate, directions: FloatArray) -> FloatArray:
         """The Lagrangian's Hessian on orthonormal `directions`, by differences of its gradient."""
 
         def slope(theta: FloatArray) -> FloatArray:
@@ -275,7 +276,7 @@ class _Descent:
             return (self.criterion.local(theta).gradient - pull) @ point.basis
 
         here = point.local.gradient @ point.basis - point.multipliers @ point.normals
-        columns = self.assumed(point) @ directions
+        columns = self.model_hessian(point) @ directions
         for j, direction in enumerate(directions.T):
             move = point.basis @ direction
             size = 1e-4 / float(np.linalg.norm(point.local.metric @ move))
@@ -286,7 +287,7 @@ class _Descent:
         curvature = directions.T @ columns
         return (curvature + curvature.T) / 2
 
-    def levels_off(self, point: _Point, direction: FloatArray, curvature: float) -> bool:
+    def is_non_quadratic(self, point: _Iterate, direction: FloatArray, curvature: float) -> bool:
         """Whether the criterion is far from Gauss-Newton's parabola, here or two errors away."""
         if not 0.02 < abs(curvature - 1) < 0.4:
             return abs(curvature - 1) >= 0.4
@@ -295,24 +296,25 @@ class _Descent:
         rises = (self.criterion.value(point.theta + s * length * move) for s in (1, -1))
         return min(rises) - point.local.value < length**2 / 4
 
-    def escape(self, point: _Point) -> FloatArray | None:
+    def leave_saddle(self, point: _Iterate) -> FloatArray | None:
         """A lower point along a direction of negative curvature, if there is one."""
         held = point.normals[point.multipliers > 0]
         directions = null_space(held) if len(held) else np.eye(len(point.theta))
         if not directions.size or (self.criterion.has_root and not len(held)):
             return None
         if self.criterion.exact_hessian and not self.region.constraints:
-            curvature: FloatArray = directions.T @ self.assumed(point) @ directions
-        elif directions.shape[1] > _MOST_PROBED:
+            curvature: FloatArray = directions.T @ self.model_hessian(point) @ directions
+        elif directions.shape[1] > _MAX_PROBED:
             return None
         elif isinstance(self.criterion, LeastSquares) and not len(held):
             curvature = _residual_curvature(self.criterion, point)
         else:
-            curvature = self.measure(point, directions)
+            curvature = self.difference_hessian(point, directions)
         values, vectors = np.linalg.eigh(curvature)
         if not values[0] < -1e-3:
             j = int(np.abs(values - 1).argmax())
-            self.warped = self.levels_off(point, directions @ vectors[:, j], float(values[j]))
+            direction = directions @ vectors[:, j]
+            self.non_quadratic = self.is_non_quadratic(point, direction, float(values[j]))
             return None
         move = point.basis @ directions @ vectors[:, 0]
         move /= np.linalg.norm(point.local.metric @ move)

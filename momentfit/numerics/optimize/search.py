@@ -68,16 +68,16 @@ def search(
             return minima[0] if minima else None
         least = min(minima, key=lambda found: found.value)
         roots = [found for found in minima if criterion.has_root and not found.binding]
-        tied = roots or [found for found in minima if not _below(least, found)]
+        tied = roots or [found for found in minima if not _is_lower(least, found)]
         nearest = min(tied, key=lambda found: float(np.linalg.norm(found.theta - starts[0])))
-        return next(found for found in tied if _same(nearest, found))
+        return next(found for found in tied if _same_minimum(nearest, found))
 
     def settled(best: Candidate | None) -> bool:
         if best is None:
             return False
         if criterion.has_root and not best.binding:
             return True
-        return plan.warm or not (best.warped or criterion.doubtful(best.theta))
+        return plan.warm or not (best.non_quadratic or criterion.doubtful(best.theta))
 
     with np.errstate(all="ignore"):
         tried = [run(start, approaches[0]) for start in starts]
@@ -87,7 +87,7 @@ def search(
         own = best = lowest_minimum()
         done = settled(best)
         count = plan.starts - len(starts) if plan.starts else 0 if done else criterion.restarts
-        others = _other_starts(criterion, starts[0], own or tried[0], region, plan.seed)
+        others = _restart_points(criterion, starts[0], own or tried[0], region, plan.seed)
         for j in range(count):
             approach = approaches[0 if own or j % 2 else -1]
             tried.append(run(next(others), approach, None if plan.starts else best))
@@ -96,7 +96,7 @@ def search(
                 if done and not plan.starts and (criterion.has_root or plan.warm):
                     break
     lowest = min(tried, key=lambda found: found.value)
-    undercut = best is not None and not criterion.has_root and _below(lowest, best)
+    undercut = best is not None and not criterion.has_root and _is_lower(lowest, best)
     if best is None or (undercut and own is None and not done):
         return Outcome(lowest, tuple(tried))
     return Outcome(best, tuple(tried), undercut)
@@ -107,7 +107,7 @@ def distinct(tried: Sequence[Candidate]) -> list[tuple[Candidate, int]]:
     minima: list[tuple[Candidate, int]] = []
     for found in sorted((c for c in tried if c.verified), key=lambda c: c.value):
         for j, (known, count) in enumerate(minima):
-            if _same(known, found):
+            if _same_minimum(known, found):
                 minima[j] = known, count + 1
                 break
         else:
@@ -115,16 +115,16 @@ def distinct(tried: Sequence[Candidate]) -> list[tuple[Candidate, int]]:
     return minima
 
 
-def _below(one: Candidate, other: Candidate) -> bool:
+def _is_lower(one: Candidate, other: Candidate) -> bool:
     return one.value < other.value * (1 - 1e-7)
 
 
-def _same(one: Candidate, other: Candidate) -> bool:
+def _same_minimum(one: Candidate, other: Candidate) -> bool:
     assert one.metric is not None
     return bool(np.linalg.norm(one.metric @ (other.theta - one.theta)) < 1e-2)
 
 
-def _other_starts(
+def _restart_points(
     criterion: Criterion, start: FloatArray, reached: Candidate, region: Region, seed: int
 ) -> Iterator[FloatArray]:
     """A nudge off a saddle, shrunken starts off a plateau, then seeded draws at several scales."""
