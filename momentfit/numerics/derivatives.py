@@ -11,10 +11,19 @@ from momentfit.types import FloatArray
 
 Function = Callable[[FloatArray], FloatArray]
 
-STEP = 6e-6
-"""The cube root of machine precision, which balances rounding against truncation."""
-
-_TOO_LITTLE, _TOO_MUCH = 1e-7, 1e-3
+STEP = 6e-6  # The cube root of machine precision, which balances rounding against truncation.
+_TOO_LITTLE = 1e-7  # A smaller relative change does not stand out from rounding.
+_TOO_MUCH = 1e-3  # In a larger one, curvature shows.
+_ZERO = 1e-100  # A parameter this small gives no scale to its step.
+_LEAST_STEP = 1e-9  # Relative to the parameter, whose own rounding would swamp a shorter step.
+_STRAIGHT = 1e-9  # With less curvature the function is a line, and any step will do.
+_CURVED = 1e-2  # With more, a longer step has crossed a bend or a jump.
+_NOISE = 1e-12  # In a smaller change, what looks like curvature is rounding.
+_MAX_SHRINKS = 8  # Several, as the change may be far from linear in the step.
+_MOST_SHRINK = 1e-4  # For the same reason, one shrinking goes no further than this.
+_MAX_GROWTHS = 5  # A function that has not moved by then is flat.
+_MOST_GROWTH = 1e5  # Also the factor after a change of zero, which suggests none.
+_RETREAT = 1e-3  # The factor for a step that leaves the domain on both sides.
 
 
 def attempt(function: Function, theta: FloatArray) -> FloatArray | None:
@@ -85,25 +94,27 @@ def _partial(
         return _Difference(slope, change, curvature / change if change else 0.0)
 
     magnitude = abs(float(theta[j]))
-    step = STEP * (magnitude if magnitude > 1e-100 else 1.0)
-    least = 1e-9 * magnitude
+    step = STEP * (magnitude if magnitude > _ZERO else 1.0)
+    least = _LEAST_STEP * magnitude
     best = difference(step)
-    for _ in range(8):
-        if best is not None and (best.change <= _TOO_MUCH or best.curvature < 1e-9):
+    for _ in range(_MAX_SHRINKS):
+        if best is not None and (best.change <= _TOO_MUCH or best.curvature < _STRAIGHT):
             break
         if step <= least:
             break
-        step = max(least, step * (1e-3 if best is None else max(STEP / best.change, 1e-4)))
+        factor = _RETREAT if best is None else max(STEP / best.change, _MOST_SHRINK)
+        step = max(least, step * factor)
         best = difference(step) or best
     if best is None:
         return np.full(len(centre), np.nan)
-    for _ in range(5):
+    for _ in range(_MAX_GROWTHS):
         if best.change >= _TOO_LITTLE:
             break
-        step *= min(STEP / best.change, 1e5) if best.change else 1e5
+        step *= min(STEP / best.change, _MOST_GROWTH) if best.change else _MOST_GROWTH
         wider = difference(step)
         # A long step across a plateau or a jump would invent a slope that is not there.
-        if wider is None or wider.change > 1 or (wider.change > 1e-12 and wider.curvature > 1e-2):
+        curved = wider is not None and wider.change > _NOISE and wider.curvature > _CURVED
+        if wider is None or wider.change > 1 or curved:
             break
         best = wider
     return best.slope

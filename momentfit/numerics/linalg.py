@@ -11,6 +11,8 @@ COLLINEAR = 1e-10
 WELL_CONDITIONED = 1e-7
 """The least reciprocal condition number at which a Cholesky factor keeps nine digits."""
 
+INVERTIBLE = 1e-14  # The least at which it keeps about two, enough to steer a search.
+
 
 def norms(matrix: FloatArray) -> FloatArray:
     """The length of each column."""

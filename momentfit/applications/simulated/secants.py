@@ -15,6 +15,22 @@ from momentfit.generics.models import eval_moment, mean_moment
 from momentfit.models.base import MomentModel
 from momentfit.types import FloatArray
 
+_RANK_TOL = 1e-12  # A smaller eigenvalue of the moments' correlations marks a redundant moment.
+_LEAST_RADIUS = 1.5  # In standard errors, so that steps cross enough jumps in a small sample.
+_FIRST_STEP = 0.1  # The first trial step, as a share of its parameter.
+_ZERO = 1e-8  # A parameter this small gives no scale to its step.
+_MAX_SCALINGS = 20  # Attempts to size one axis; a jump may leave no length within the band.
+_MAX_TURNS = 8  # Attempts to turn the steps, before the secants count as unreliable.
+_AXIS_BAND = (0.7, 1.4)  # Moves that are near enough to the radius, as shares of it.
+_TURNED_BAND = (0.6, 1.6)  # The same, for the singular values of all the moves together.
+_AXIS_CLIP = (0.1, 1e3)  # Limits on one rescaling, since on a plateau the move is 0.
+_TURNED_CLIP = (0.25, 4)  # The same, for turned steps.
+_OUTSIDE = 10.0  # An axis that leaves the domain counts as this many times too long.
+_RETREAT = 4  # Turned steps that leave it are divided by this.
+_MAX_CURVATURE = 0.75  # A secant is no slope if its two halves differ by more, beside their mean.
+_BISECTIONS = 27  # They shrink a smooth change about 1e8-fold,
+_LEAST_JUMP = 1e-3  # to far below this many standard deviations of a moment.
+
 
 def or_nan(function: Callable[..., object], model: MomentModel, theta: FloatArray) -> FloatArray:
     """`function(model, theta)` at a trial point, with NaN outside the simulator's domain."""
@@ -57,14 +73,14 @@ class Gauge:
         centred = rows - rows.mean(axis=0)
         scale = np.where(centred.any(axis=0), np.linalg.norm(centred, axis=0), 1.0)
         values, vectors = np.linalg.eigh((centred / scale).T @ (centred / scale))
-        kept = values > 1e-12
+        kept = values > _RANK_TOL
         whiten = model.n * (vectors[:, kept] / np.sqrt(values[kept])).T / scale
         return cls(model, theta, rows, or_nan(mean_moment.raw, model, theta), whiten)
 
     @property
     def radius(self) -> float:
         """The move to aim for. Longer steps cross more jumps, and more curvature."""
-        return max(1.5, float(self.model.n**0.25) / 2)
+        return max(_LEAST_RADIUS, float(self.model.n**0.25) / 2)
 
     def moves(self, step: FloatArray) -> FloatArray:
         """The changes over a step forward and over one up to θ; at a domain's edge, one twice."""
@@ -74,16 +90,16 @@ class Gauge:
 
     def axes(self) -> FloatArray:
         """A step along each parameter that moves the moments by about `radius`."""
-        lengths = np.where(np.abs(self.theta) > 1e-8, 0.1 * np.abs(self.theta), 0.1)
+        lengths = _FIRST_STEP * np.where(np.abs(self.theta) > _ZERO, np.abs(self.theta), 1.0)
         for j, axis in enumerate(np.eye(len(lengths))):
             short, long = 0.0, np.inf
-            for _ in range(20):
+            for _ in range(_MAX_SCALINGS):
                 moved = np.linalg.norm(self.moves(lengths[j] * axis) @ self.whiten.T, axis=1).max()
-                share = np.nan_to_num(moved / self.radius, nan=10.0)
-                if 0.7 < share < 1.4:
+                share = np.nan_to_num(moved / self.radius, nan=_OUTSIDE)
+                if _AXIS_BAND[0] < share < _AXIS_BAND[1]:
                     break
                 short, long = (lengths[j], long) if share < 1 else (short, lengths[j])
-                lengths[j] /= np.clip(share, 0.1, 1e3)
+                lengths[j] /= np.clip(share, *_AXIS_CLIP)
                 if not short < lengths[j] < long:
                     lengths[j] = np.sqrt(short * long)
         return np.diag(lengths)
@@ -95,21 +111,21 @@ class Gauge:
         nearly the same effect.
         """
         turned = self.axes() if initial is None else initial
-        for _ in range(8):
+        for _ in range(_MAX_TURNS):
             steps = turned
             forward, backward = np.transpose([self.moves(step) for step in steps.T], (1, 2, 0))
             change = (forward + backward) / 2
             if np.isnan(change).any():
-                turned = steps / 4
+                turned = steps / _RETREAT
                 continue
             if len(self.whiten) < len(steps):
                 break
             _, sizes, turn = np.linalg.svd(self.whiten @ change / self.radius, full_matrices=False)
-            if sizes[-1] > 0.6 and sizes[0] < 1.6:
+            if sizes[-1] > _TURNED_BAND[0] and sizes[0] < _TURNED_BAND[1]:
                 curvature = np.linalg.norm(self.whiten @ (forward - backward) / 2, axis=0)
-                straight = (curvature < 0.75 * np.linalg.norm(self.whiten @ change, axis=0)).all()
-                return Secants(change @ np.linalg.inv(steps), steps, bool(straight))
-            turned = steps @ turn.T / np.clip(sizes, 0.25, 4)
+                straight = curvature < _MAX_CURVATURE * np.linalg.norm(self.whiten @ change, axis=0)
+                return Secants(change @ np.linalg.inv(steps), steps, bool(straight.all()))
+            turned = steps @ turn.T / np.clip(sizes, *_TURNED_CLIP)
         return Secants(change @ np.linalg.inv(steps), steps, False)
 
 
@@ -130,11 +146,11 @@ def has_jumps(model: MomentModel, theta: FloatArray) -> bool:
         return float(np.nan_to_num(np.abs(one - other)).max())
 
     low, high = (-1.0, rows(-1.0)), (1.0, rows(1.0))
-    for _ in range(27):
+    for _ in range(_BISECTIONS):
         middle = (share := (low[0] + high[0]) / 2), rows(share)
         first, second = gap(low[1], middle[1]), gap(middle[1], high[1])
         if first > second or (first == second and share > 0):
             high = middle
         else:
             low = middle
-    return gap(low[1], high[1]) > 1e-3
+    return gap(low[1], high[1]) > _LEAST_JUMP

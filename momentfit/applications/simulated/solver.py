@@ -28,10 +28,17 @@ from momentfit.options import spelling
 from momentfit.remodel.restricted import RestrictedModel
 from momentfit.types import FloatArray
 
-TOLERANCE = 0.2
-"""The most that one more step may move a converged estimate, in standard errors."""
-
-_RESTARTS = 6
+TOLERANCE = 0.2  # The most that one more step may move a converged estimate, in standard errors.
+_STEP_TOL = 0.01  # Chord steps stop at a move this short, which no inference would notice.
+_NEAR = 10  # Within this many standard errors, a shorter next move counts as progress too.
+_MAX_STEPS = 30  # Steps that measure the slope anew, each at the cost of many simulations.
+_MAX_CHORD_STEPS = 20  # Steps that reuse it. Among jumps, they may never meet _STEP_TOL.
+_MAX_HALVINGS = 14  # The shortest trial is about 1e-4 of the move.
+_RESTARTS = 6  # Few, since every evaluation is a simulation.
+_SHRINKS = (0.1, 0.5, 1.0)  # Shrunken starts lead off a plateau, where all outcomes are the same.
+_NUDGE = 0.1  # The first restart is drawn this much closer to its centre than the others.
+_J_LEVEL = 0.01  # A minimum at which the J test rejects at this level may be only local.
+_UNDERCUT = 0.9  # A value must be below this share of the minimum to count, as jumps blur both.
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -149,7 +156,7 @@ class Task:
         try:
             if self.limits:
                 theta = self.tangent(theta).feasible(theta)
-            for count in range(30):
+            for count in range(_MAX_STEPS):
                 tangent = self.tangent(theta, steps)
                 mean, reliable = tangent.gauge.mean, tangent.secants.reliable
                 steps = tangent.secants.steps if reliable else None
@@ -173,12 +180,12 @@ class Task:
     def _backtrack(self, tangent: _Tangent, move: FloatArray, distance: float) -> FloatArray | None:
         """The longest part of a move that lowers the objective or, near the end, the next move."""
         theta, value = tangent.gauge.theta, self.value(tangent.gauge.mean)
-        for share in 0.5 ** np.arange(14):
+        for share in 0.5 ** np.arange(_MAX_HALVINGS):
             trial = theta + share * move
             if self.value(mean := self.mean(trial)) < value:
                 return np.asarray(trial)
             # Under uneven weights, jumps in the heavy moments hide progress in the light ones.
-            if distance < 10 and np.isfinite(mean).all():
+            if distance < _NEAR and np.isfinite(mean).all():
                 remaining = tangent.distance(tangent.target(trial, mean)[0] - trial)
                 if remaining < (1 - share / 2) * distance:
                     return np.asarray(trial)
@@ -188,14 +195,14 @@ class Task:
         """Solve the first-order conditions under one slope, with ever shorter steps."""
         theta, mean, visited = tangent.gauge.theta, tangent.gauge.mean, list[Point]()
         # The secants' own noise would otherwise keep iterated GMM from ever coming to rest.
-        enough = TOLERANCE / 2 if self.model.q > self.model.k else 0.01
-        for j in range(20):
+        enough = TOLERANCE / 2 if self.model.q > self.model.k else _STEP_TOL
+        for j in range(_MAX_CHORD_STEPS):
             target, binding = tangent.target(theta, mean)
             distance = tangent.distance(target - theta)
             visited.append(
                 Point(theta, self.value(mean), "", distance, count + j, binding, tangent)
             )
-            if distance < (enough if j == 0 else 0.01):
+            if distance < (enough if j == 0 else _STEP_TOL):
                 break
             theta = theta + (target - theta) / max(1, j / 2)
             if np.isnan(mean := self.mean(theta)).any():
@@ -226,7 +233,7 @@ class Task:
         whiten, slope = point.tangent.gauge.whiten, point.tangent.secants.jacobian
         mean, span = whiten @ self.mean(point.theta), np.linalg.qr(whiten @ slope)[0]
         rest, df = mean - span @ (mean @ span), len(whiten) - self.model.k
-        return bool(df > 0 and rest @ rest > special.chdtri(df, 0.01))
+        return bool(df > 0 and rest @ rest > special.chdtri(df, _J_LEVEL))
 
     def approach(self, start: FloatArray, optimizer: str | Optimizer) -> FloatArray:
         """Where the user's optimiser stops. The descent that follows applies the limits."""
@@ -267,15 +274,14 @@ def search(
             near_enough = isinstance(optimizer, LocalSearch) and not best.fault
             if not many and (near_enough or not task.is_doubtful(best)):
                 break
-            # Shrunken starts lead off a plateau, where every simulated outcome is the same.
-            shrink = (0.1, 0.5, 1.0)[min(j, 2)]
-            spread = shrink * np.maximum(np.abs(start), 1) * (0.1 if j == 0 else 1)
+            shrink = _SHRINKS[min(j, 2)]
+            spread = shrink * np.maximum(np.abs(start), 1) * (_NUDGE if j == 0 else 1)
             tried.append(task.descend(shrink * start + spread * rng.standard_normal(len(start))))
     best = _best(tried)
     reason = f"the first-order conditions hold to within {TOLERANCE} standard errors"
     if best.fault:
         reason = f"none of {len(tried)} searches reached a minimum. At the best point {best.fault}"
-    elif task.is_doubtful(best) and any(point.value < 0.9 * best.value for point in tried):
+    elif task.is_doubtful(best) and any(point.value < _UNDERCUT * best.value for point in tried):
         reason = "a search that did not converge reached a lower objective than any minimum found"
         return best.theta, Convergence("failed", reason, best.residual, best.iterations)
     status, optima = "failed" if best.fault else "converged", _optima(task, tried) if many else None

@@ -18,6 +18,10 @@ from momentfit.numerics.optimize.criterion import Criterion, Local
 from momentfit.numerics.optimize.dual import Dual
 from momentfit.types import FloatArray
 
+_LINEAR_RESTARTS = 6  # Half of what a nonlinear model gets.
+_DIFFERENCE_STEP = 1e-3  # In standard errors, along uncorrelated directions.
+_DEFINITE = 1e-12  # The least reciprocal condition at which a differenced Hessian is factored.
+
 
 @attrs.frozen(eq=False)
 class InnerSolution:
@@ -31,7 +35,7 @@ class InnerSolution:
 class GelCriterion(Criterion):
     """Half the LR statistic. Its derivatives come from the envelope theorem."""
 
-    draws = 2
+    draws = 2  # Fewer than for GMM, since each value takes a search for λ.
 
     def __init__(self, model: MomentModel, inner: Inner, nu: FloatArray | None = None) -> None:
         self.model, self.inner = model, inner
@@ -39,7 +43,7 @@ class GelCriterion(Criterion):
         self.size = model.row_weights.size / smoothing_scale(model)
         self.undefined = f"at every θ that was tried, {inner.failure}"
         if linear_form.raw(model) is not None:
-            self.restarts, self.exact_hessian = 6, True
+            self.restarts, self.exact_hessian = _LINEAR_RESTARTS, True
         self._latest: tuple[bytes, InnerSolution | None] | None = None
         self._nu = nu
         self._predictor: tuple[FloatArray, FloatArray, FloatArray] | None = None
@@ -115,10 +119,9 @@ class OpaqueCriterion(GelCriterion):
         whiten[:, used] = linalg.invert_upper(linalg.upper(factor[:, used])).T
         metric = np.sqrt(self.size) * whitened_jacobian(self.model, theta, whiten)
         inverse = linalg.upper(metric)
-        basis, step = linalg.invert_upper(inverse), 1e-3
+        basis, step = linalg.invert_upper(inverse), _DIFFERENCE_STEP
         if not np.isfinite(basis).all():
             return Local(value, np.zeros(k), metric, metric)
-        # Steps of a thousandth of a standard error, along uncorrelated directions.
         moves = step * basis.T
         high, low = (np.array([self.value(theta + s * move) for move in moves]) for s in (1, -1))
         curvature = np.diag(high + low - 2 * value)
@@ -126,7 +129,7 @@ class OpaqueCriterion(GelCriterion):
             both = sum(self.value(theta + s * (moves[i] + moves[j])) for s in (1, -1)) - 2 * value
             curvature[i, j] = curvature[j, i] = (both - curvature[i, i] - curvature[j, j]) / 2
         curvature /= step**2
-        gradient, root = (high - low) / (2 * step) @ inverse, linalg.cholesky(curvature, 1e-12)
+        gradient, root = (high - low) / (2 * step) @ inverse, linalg.cholesky(curvature, _DEFINITE)
         hessian = inverse.T @ curvature @ inverse
         return Local(value, gradient, metric if root is None else root @ inverse, metric, hessian)
 

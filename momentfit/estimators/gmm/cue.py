@@ -20,7 +20,9 @@ from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.optimize.criterion import Criterion, Local
 from momentfit.types import FloatArray
 
-_WIDEST_WITHOUT_PASS = 1024
+_WIDEST_WITHOUT_PASS = 1024  # Columns of the joint covariance, where it takes no pass over data.
+_DIFFERENCE_STEP = 1e-3  # In standard errors, along uncorrelated directions, for the slope of S.
+_SAME_BASIN = 0.25  # A start within this many standard errors of another leads to the same place.
 
 
 @attrs.frozen(eq=False)
@@ -55,7 +57,7 @@ class CueCriterion(Criterion):
             matrix = None if mean is None else attempt(self.covariance, theta)
             if mean is None or matrix is None:
                 return None
-            factor = linalg.cholesky(matrix, 1e-14)
+            factor = linalg.cholesky(matrix, linalg.INVERTIBLE)
             if factor is None:
                 return None
             whiten = linalg.invert_upper(factor).T
@@ -98,11 +100,12 @@ class IllConditionedCue(CueCriterion):
     def slopes(self, theta: FloatArray, state: _Whitened) -> tuple[FloatArray, None]:
         jacobian = whitened_jacobian(self.model, theta, self.basis)
         lambda_, shape = state.whitened @ state.whiten, linalg.upper(jacobian)
-        steps = 1e-3 / np.sqrt(self.n) * linalg.invert_upper(shape).T
+        steps = _DIFFERENCE_STEP / np.sqrt(self.n) * linalg.invert_upper(shape).T
         changes = [
             (self.covariance(theta + s) - self.covariance(theta - s)) @ lambda_ for s in steps
         ]
-        return jacobian - np.column_stack(changes) @ shape * np.sqrt(self.n) / 4e-3, None
+        explained = np.column_stack(changes) @ shape * np.sqrt(self.n) / (4 * _DIFFERENCE_STEP)
+        return jacobian - explained, None
 
 
 class QuadraticCue(CueCriterion):
@@ -199,6 +202,6 @@ def solve_cue(
     liml = liml_start(model, two_step, root)
     if liml is not None:
         distance = np.linalg.norm(whitened_jacobian(model, two_step, root) @ (liml - two_step))
-        if distance * np.sqrt(criterion.n) > 0.25:  # Nearer than that, it leads to the same place.
+        if distance * np.sqrt(criterion.n) > _SAME_BASIN:
             starts.append(liml)
     return how.run(model, criterion, starts)

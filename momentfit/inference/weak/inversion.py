@@ -10,8 +10,10 @@ import scipy
 
 from momentfit.types import FloatArray
 
-_UNDEFINED = 1e3
-"""The excess of a point at which the test cannot be evaluated."""
+_UNDEFINED = 1e3  # The excess where the test cannot be evaluated: finite, for the root finder.
+_MAX_STEPS = 200  # Twice SciPy's default; at a jump, Brent's method can only bisect.
+_LEAST_DIP = 1e-6  # Rounding makes shallower dips of its own where the statistic has levelled out.
+_DIP_TOL = 1e-4  # As a share of the bracket. A dip only supplies a point from which to find ends.
 
 
 class Decision(NamedTuple):
@@ -66,7 +68,9 @@ def accepted(
         return value if math.isfinite(value) else _UNDEFINED
 
     def solve(function: Callable[[float], float], low: float, high: float) -> float:
-        return scipy.optimize.brentq(function, low, high, xtol=precision, maxiter=200, disp=False)
+        return scipy.optimize.brentq(
+            function, low, high, xtol=precision, maxiter=_MAX_STEPS, disp=False
+        )
 
     at = np.unique(points[np.isfinite(points)]).tolist()
     at = _drop_blurred(_drop_blurred(at, verdict)[::-1], verdict)[::-1]
@@ -79,8 +83,7 @@ def accepted(
     for trio in zip(at, at[1:], at[2:], strict=False):
         side = 1 if excess(trio[1]) > 0 else -1
         left, middle, right = (side * excess(beta) for beta in trio)
-        # Rounding makes dips of its own where the statistic has levelled out.
-        dips = middle <= min(left, right) and max(left, right) > middle + 1e-6 * (1 + middle)
+        dips = middle <= min(left, right) and max(left, right) > middle + _LEAST_DIP * (1 + middle)
         if dips and all(math.isfinite(verdict(beta).excess) for beta in trio):
             found.append(_argmin(excess, side, trio[0], trio[2]))
     at = sorted({*at, *found})
@@ -111,6 +114,6 @@ def _argmin(function: Callable[[float], float], side: int, low: float, high: flo
         lambda t: side * function(low + t * (high - low)),
         bounds=(0, 1),
         method="bounded",
-        options={"xatol": 1e-4},
+        options={"xatol": _DIP_TOL},
     ).x
     return float(low + share * (high - low))

@@ -16,9 +16,16 @@ from momentfit.estimators.kclass import ratio_directions
 from momentfit.numerics import linalg
 from momentfit.types import FloatArray
 
-_ANGLES = np.pi * np.arange(12)[:, None] / 12
-_MAX_DESCENTS = 4
-"""How many other valleys a minimisation may descend into."""
+_ANGLES = np.pi * np.arange(12)[:, None] / 12  # Half a circle, since b and −b give the same ratio.
+_MAX_DESCENTS = 4  # How many other valleys a minimisation may descend into.
+_MAX_STEPS = 50  # Newton steps in one descent.
+_MAX_HALVINGS = 25  # The shortest trial is below 1e-7 of the step.
+_SINGULAR = 1e-13  # An eigenvalue below this share of the largest is rounding.
+_TIE = 1e-9  # Values that differ by a smaller share are equally low.
+_GAIN_TOL = 1e-20  # Stop when a step promises a smaller relative fall.
+_UNSEEN_GAIN = 1e-11  # Too small a gain to see in the value, yet the score needs the step.
+_LEAST_CURVATURE = 1e-12  # Keeps the step finite along a flat direction.
+_GRADIENT_TOL = 1e-4  # With curvature near one, the value is then right to about its square.
 
 
 def whitener(matrix: FloatArray) -> FloatArray | None:
@@ -29,7 +36,7 @@ def whitener(matrix: FloatArray) -> FloatArray | None:
         return None
     values, vectors = np.linalg.eigh(matrix)
     sizes = np.abs(values)
-    if sizes.min() <= 1e-13 * sizes.max():
+    if sizes.min() <= _SINGULAR * sizes.max():
         return None
     if values[0] < 0:
         warn(
@@ -106,7 +113,7 @@ class Ratio:
         dips[:, 0] = False
         for start in circles[dips][np.argsort(values[dips])[:_MAX_DESCENTS]]:
             lower, point = descend(start)
-            if lower < value - 1e-9 * (1 + lower):
+            if lower < value - _TIE * (1 + lower):
                 value, best = lower, point
         return value, basis @ best
 
@@ -129,14 +136,14 @@ class Ratio:
 
     def _newton(self, b: FloatArray) -> tuple[float, FloatArray]:
         value = self.value(b)
-        for _ in range(50):
+        for _ in range(_MAX_STEPS):
             step, promised = self._newton_step(b) if np.isfinite(value) else (b, 0.0)
-            if not promised > 1e-20 * (1 + value):
+            if not promised > _GAIN_TOL * (1 + value):
                 break
-            if promised < 1e-11 * (1 + value):  # Too small a gain to see, yet the score needs it.
+            if promised < _UNSEEN_GAIN * (1 + value):
                 last = self.value(b + step)
-                return (last, b + step) if last < value + 1e-9 * (1 + value) else (value, b)
-            for length in 0.5 ** np.arange(25) / max(1.0, float(np.linalg.norm(step))):
+                return (last, b + step) if last < value + _TIE * (1 + value) else (value, b)
+            for length in 0.5 ** np.arange(_MAX_HALVINGS) / max(1.0, float(np.linalg.norm(step))):
                 trial = b + length * step
                 if (lower := self.value(trial)) < value:
                     value, b = lower, trial / np.linalg.norm(trial)
@@ -158,7 +165,7 @@ class Ratio:
         hessian = moved.T @ moved - loadings.T @ (pull @ (self.joint @ pull)) @ loadings
         values, vectors = np.linalg.eigh(hessian)
         slope = pull @ purged @ vectors
-        step = slope / np.maximum(np.abs(values), 1e-12)
+        step = slope / np.maximum(np.abs(values), _LEAST_CURVATURE)
         return -across @ (vectors @ step), float(slope @ step)
 
     def _quasi_newton(self, b: FloatArray) -> tuple[float, FloatArray]:
@@ -171,7 +178,7 @@ class Ratio:
             return self.value(b + across @ t)
 
         with np.errstate(all="ignore"):
-            found = scipy.optimize.minimize(moved, np.zeros(len(b) - 1), tol=1e-4)
+            found = scipy.optimize.minimize(moved, np.zeros(len(b) - 1), tol=_GRADIENT_TOL)
         return float(found.fun), b + across @ found.x
 
 

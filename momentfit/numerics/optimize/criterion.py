@@ -8,6 +8,8 @@ import numpy as np
 from momentfit.numerics.derivatives import attempt
 from momentfit.types import FloatArray
 
+ARMIJO = 1e-4  # Armijo's condition: a step must gain this share of what its slope promises.
+
 
 @attrs.frozen(eq=False)
 class Local:

@@ -3,8 +3,17 @@
 import math
 from collections.abc import Callable
 
-FARTHEST = 1e6
-"""A ray that is still accepted this many Wald half-widths out is taken to be unbounded."""
+_FARTHEST = 1e6  # A ray that is still accepted this many Wald half-widths out is unbounded.
+_MAX_STEPS = 200  # Enough to stride out to _FARTHEST and then bisect.
+_BRACKET_TOL = 1e-9  # The relative width at which a bracket has located a jump.
+_STEP_TOL = 1e-6  # A secant step of this relative length ends the search.
+_LOOSE_TOL = 1e-3  # So does one this long, if the line and the parabola agree.
+_AGREEMENT = 1e-7  # They agree when their roots differ by less than this share.
+_STRIDE = 1.5  # Short, so as not to step over a stretch that the test rejects.
+_FAR = 20  # From this many half-widths out, the strides are longer,
+_FAR_STRIDE = 4  # so that a few of them reach _FARTHEST.
+_NARROWING = 0.7  # Bisect unless two steps shrink the bracket to this share,
+_FALL = 0.3  # or one step shrinks the excess to this share.
 
 
 def first_crossing(
@@ -24,28 +33,28 @@ def first_crossing(
 
     low, high, t = 0.0, math.inf, first
     seen, widths = [(0.0, -target)], [math.inf, math.inf]
-    for _ in range(200):
+    for _ in range(_MAX_STEPS):
         found = excess(t)
         low, high = (t, high) if found < 0 else (low, t)
-        if low >= FARTHEST:
+        if low >= _FARTHEST:
             return math.inf
-        if high - low <= 1e-9 * low:
+        if high - low <= _BRACKET_TOL * low:
             return low
         guess = math.nan
         if math.isfinite(found):
             seen.append((t, found))
             guess = _interpolated(seen[-3:])
             # The line and the parabola through the last points differ by about the line's error.
-            agree = len(seen) > 2 and abs(guess - _interpolated(seen[-2:])) < 1e-7 * t
-            if abs(guess - t) < (1e-3 if agree else 1e-6) * t:
+            agree = len(seen) > 2 and abs(guess - _interpolated(seen[-2:])) < _AGREEMENT * t
+            if abs(guess - t) < (_LOOSE_TOL if agree else _STEP_TOL) * t:
                 return guess
         if math.isinf(high):
-            # Short strides, so as not to step over a stretch that the test rejects.
-            reach = t * (1.5 if t < 20 else 4)
+            reach = t * (_STRIDE if t < _FAR else _FAR_STRIDE)
             t = min(guess, reach) if guess > t else reach
         else:
             widths.append(high - low)
-            steady = widths[-1] < 0.7 * widths[-3] or abs(found) < 0.3 * abs(seen[-2:][0][1])
+            falling = abs(found) < _FALL * abs(seen[-2:][0][1])
+            steady = falling or widths[-1] < _NARROWING * widths[-3]
             t = guess if low < guess < high and steady else (low + high) / 2
     return low
 

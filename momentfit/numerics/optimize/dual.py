@@ -6,12 +6,26 @@ import attrs
 import numpy as np
 
 from momentfit.numerics import blocks, linalg
+from momentfit.numerics.optimize.criterion import ARMIJO
 from momentfit.types import FloatArray, IntArray
 
 Terms = tuple[FloatArray, FloatArray, FloatArray]
 """ρ, ρ′ and ρ″ at each v_i."""
 
-_MAX_STEPS = 150
+_MAX_STEPS = 150  # A search that is still climbing by then is taken to have no maximum.
+_MAX_HALVINGS = 60  # By then a step is 1e-18 of its first length, and lost in rounding.
+_MAX_PENALISED_HALVINGS = 50  # Likewise, at 1e-15.
+_LEAST_WEIGHT = 1e-12  # Every row gets this share of the mean: some ρ are flat over most rows.
+_CLOSE_GAIN = 1e-11  # A smaller relative gain is lost in the value's rounding,
+_CLOSE_MOVE = 1e-4  # provided that no v_i moves by more than this share of 1 + |v_i|.
+_VALUE_NOISE = 1e-14  # What the line search allows for rounding in the value,
+_SLOPE_NOISE = 1e-24  # and in the slope.
+_HULL_TOL = 1e-12  # The largest v_i must be negative by this share of the least, to be believed.
+_TOL = 1e-9  # Stop at this relative error in ρ′ or, with a penalty, at this move in v.
+_MAX_POLISHING = 60  # Close steps to allow at a kink, where that error need not fall.
+_RHO_STEP = 1e-6  # The step in v for the third derivative of ρ, by a central difference.
+_CONVEX = 1e-3  # A Hessian whose reciprocal condition is less gives way to Gauss-Newton's.
+_SAFE_MOVE = 1e-6  # A shorter move in v need not lower the loss, where rounding may hide the gain.
 
 
 @attrs.frozen(eq=False)
@@ -36,7 +50,7 @@ def _cholesky_root(g: FloatArray, weights: FloatArray, used: IntArray) -> FloatA
     matrix = blocks.gram(g, weights)
     if len(used) < len(matrix):
         matrix = matrix[np.ix_(used, used)]
-    return linalg.cholesky(matrix, 1e-14)
+    return linalg.cholesky(matrix, linalg.INVERTIBLE)
 
 
 def maximise(
@@ -67,7 +81,7 @@ def maximise(
                 return maximise(g, shares, rho, needs_hull)
             root = _cholesky_root(g, weights, used)
         if root is None:  # By QR, which keeps more digits.
-            floor = 1e-12 * np.abs(weights).mean()
+            floor = _LEAST_WEIGHT * np.abs(weights).mean()
             root = blocks.gram_root(g[:, used], np.maximum(weights, 0) + floor)
         whiten = np.zeros((len(used), g.shape[1]))
         whiten[:, used] = linalg.invert_upper(root).T
@@ -76,14 +90,17 @@ def maximise(
         if not np.isfinite(gain):
             break
         move, length = g @ step, 1.0
-        close = gain <= 1e-11 * weights.sum() and np.max(np.abs(move) - 1e-4 * np.abs(v)) < 1e-4
-        for _ in range(60):
+        close = gain <= _CLOSE_GAIN * weights.sum()
+        close = close and np.max(np.abs(move) - _CLOSE_MOVE * np.abs(v)) < _CLOSE_MOVE
+        for _ in range(_MAX_HALVINGS):
             trial = rho(v + length * move)
             reached = _objective(trial, shares)
             if close:  # The gain is lost in the value's rounding, but the slope shows an overshoot.
-                good = np.isfinite(reached) and (shares * trial[1]) @ move >= -0.5 * gain - 1e-24
+                least = -0.5 * gain - _SLOPE_NOISE
+                good = np.isfinite(reached) and (shares * trial[1]) @ move >= least
             else:
-                good = reached >= value + 1e-4 * length * gain - 1e-14 * (abs(value) + gain**0.5)
+                noise = _VALUE_NOISE * (abs(value) + gain**0.5)
+                good = reached >= value + ARMIJO * length * gain - noise
             if good:
                 break
             length /= 2
@@ -92,10 +109,10 @@ def maximise(
         # If ρ′ moved as ρ″ foretold, the step has left no error. At a kink it does not.
         error = shares @ np.abs(trial[1] - terms[1] - terms[2] * move) if close else np.inf
         nu, v, terms, value = nu + length * step, v + length * move, trial, reached
-        if needs_hull and v.max() <= -1e-12 * v.min() > 0:
+        if needs_hull and v.max() <= -_HULL_TOL * v.min() > 0:
             return None
         polishing += bool(close)
-        if error <= 1e-9 * abs(shares @ terms[1]) or polishing > 60:
+        if error <= _TOL * abs(shares @ terms[1]) or polishing > _MAX_POLISHING:
             return Dual(nu, v, terms, used, whiten)
     return None if start is None else maximise(g, shares, rho, needs_hull)
 
@@ -119,19 +136,19 @@ def regularised(
         jacobian = np.vstack([blocks.gram(g, shares * terms[2]), np.sqrt(penalty) * np.eye(q)])
         span, basis = linalg.orthonormalise(jacobian)
         slope = np.r_[balance, np.sqrt(penalty) * nu] @ span
-        third = np.nan_to_num((rho(v + 1e-6)[2] - rho(v - 1e-6)[2]) / 2e-6)
+        third = np.nan_to_num((rho(v + _RHO_STEP)[2] - rho(v - _RHO_STEP)[2]) / (2 * _RHO_STEP))
         hessian = np.eye(q) + basis.T @ blocks.gram(g, shares * third * (g @ balance)) @ basis
-        convex = linalg.cholesky(hessian, 1e-3) is not None
+        convex = linalg.cholesky(hessian, _CONVEX) is not None
         step = -basis @ (np.linalg.solve(hessian, slope) if convex else slope)
         size = float(np.abs(g @ step).max())
-        for _ in range(50):
+        for _ in range(_MAX_PENALISED_HALVINGS):
             trial = at(nu + step)
-            if trial[0] < loss or (size < 1e-6 and np.isfinite(trial[0])):
+            if trial[0] < loss or (size < _SAFE_MOVE and np.isfinite(trial[0])):
                 break
             step = step / 2
         else:
             return None
         nu, (loss, v, terms, balance) = nu + step, trial
-        if size < 1e-9:
+        if size < _TOL:
             return Dual(nu, v, terms, np.arange(q), np.eye(q))
     return None

@@ -8,21 +8,40 @@ from scipy.linalg import null_space
 
 from momentfit.numerics import linalg
 from momentfit.numerics.derivatives import attempt
-from momentfit.numerics.optimize.criterion import Criterion, LeastSquares, Local
+from momentfit.numerics.optimize.criterion import ARMIJO, Criterion, LeastSquares, Local
 from momentfit.numerics.optimize.region import Region, least_distance
 from momentfit.types import FloatArray
 
-_STEP_TOL = 1e-8
-"""Stop when the next step is this small, in standard errors."""
-
-_ACCEPTABLE_TOL = 1e-5
-"""Where rounding stops the steps early, accept a next step of up to this size."""
-
-_RANK_TOL = 1e-9
-"""The least singular value of the scaled Jacobian that numerical derivatives can tell from 0."""
-
-_MAX_STEPS = 80
-_MAX_PROBED = 30
+# Lengths are in standard errors, and curvatures are relative to Gauss-Newton's.
+_STEP_TOL = 1e-8  # Stop when the next step is this short.
+_NOISE_TOL = 30 * _STEP_TOL  # A step this short that fails is not worth a new Hessian.
+_ACCEPTABLE_TOL = 1e-5  # Where rounding stops the steps early, accept a next step this long.
+_NEAR = 1e-3  # Nearer, the gain is lost in the value's rounding; the gradient still shows it.
+_RANK_TOL = 1e-9  # The least scaled singular value that numerical derivatives can tell from 0.
+_MAX_STEPS = 80  # Newton steps before a descent is reported as stalled.
+_MAX_SADDLES = 4  # Each saddle that is left begins a new run of Newton steps.
+_RIVAL_STEPS = 12  # A descent that is still above its rival after so many steps is given up,
+_RIVAL_DISTANCE = 1e-2  # unless it is this near to its own minimum.
+_FAST = 0.2  # A step that leaves more than this share of the distance is slow.
+_PROGRESS = 0.9  # One that leaves more than this share has come no nearer.
+_MAX_SLOW = 2  # A differenced Hessian is costly, so it waits for this many slow steps in a row,
+_MIN_AGE = 3  # and until the last one has served this many steps.
+_MAX_STALLS = 8  # Steps in a row that neither lower the value nor come nearer.
+_LEVEL = 1e-12  # A smaller relative fall in the value is rounding.
+_LEAST_GAIN = 1e-3  # Gaining only this share of what a step promised means a walk toward infinity.
+_MAX_BACKTRACKS = 24  # By then a step is about 1e-12 of its first length.
+_BACKTRACK = 0.3  # The share of a failed step to try next.
+_MAX_CORRECTIONS = 8  # Second-order corrections of one step, before it is shortened instead.
+_CONTRACTION = 0.5  # Corrections that do not shrink by this factor are taken to diverge.
+_LEAST_CURVATURE = 1e-4  # Keeps the step finite along a flat direction.
+_GRADIENT_STEP = 1e-4  # For the Hessian as a first difference of gradients.
+_RESIDUAL_STEP = 1e-2  # Longer, because a second difference magnifies rounding more.
+_MAX_PROBED = 30  # With more directions, differencing the Hessian costs too much.
+_QUADRATIC = 0.02  # A curvature this near to 1 needs no closer look.
+_NON_QUADRATIC = 0.4  # One this far from 1 shows by itself that the parabola is wrong.
+_SADDLE = -1e-3  # Curvature less negative than this may be an error of the differences.
+_SADDLE_STEPS = (1.0, -1.0, 0.1, -0.1, 0.01, -0.01)  # Either way may lead down; longest first.
+_SADDLE_GAIN = 1e-9  # The relative fall that shows a way off a saddle to be more than rounding.
 
 
 class Verdict(enum.Enum):
@@ -81,7 +100,7 @@ def descend(
     if feasible is None:
         return Candidate(theta, np.inf, Verdict.INFEASIBLE)
     point = walk.iterate_at(feasible)
-    for _ in range(4):
+    for _ in range(_MAX_SADDLES):
         if isinstance(point, _Iterate):
             point = walk.newton_steps(point)
         if isinstance(point, Candidate):
@@ -104,7 +123,7 @@ def _constrained_step(
         shape = np.eye(len(slope))
     else:
         values, vectors = np.linalg.eigh(curvature)
-        shape = vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
+        shape = vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))
     free = -shape @ (slope @ shape)
     if not len(slack):
         return free, slack
@@ -122,7 +141,7 @@ def _residual_curvature(criterion: LeastSquares, point: _Iterate) -> FloatArray:
     def excess(direction: FloatArray) -> float:
         """u′(H − I)u."""
         move = point.basis @ direction
-        length = 1e-2 / float(np.linalg.norm(point.local.metric @ move))
+        length = _RESIDUAL_STEP / float(np.linalg.norm(point.local.metric @ move))
         there = attempt(likeness.residuals, point.theta + length * move)
         if there is None:
             return 0.0
@@ -130,7 +149,7 @@ def _residual_curvature(criterion: LeastSquares, point: _Iterate) -> FloatArray:
 
     # A saddle needs an excess below −1. Three random directions all miss that about once in 1,000.
     draws = np.random.default_rng(0).standard_normal((3, k))
-    if k > 2 and all(abs(excess(draw)) < 0.02 for draw in draws):
+    if k > 2 and all(abs(excess(draw)) < _QUADRATIC for draw in draws):
         return np.eye(k)
     axes, second = np.eye(k), np.zeros((k, k))
     own = np.array([excess(axis) for axis in axes])
@@ -183,13 +202,14 @@ class _Descent:
         """Take cheap steps while they converge fast, and measure the Hessian when they do not."""
         exact = self.criterion.exact_hessian and not self.region.constraints
         correction: FloatArray | None = None
-        age, slow, stalls = 3, 0, 0
+        age, slow, stalls = _MIN_AGE, 0, 0
         for _ in range(_MAX_STEPS):
-            losing = self.steps >= 12 and point.local.value > self.rival and point.distance > 1e-2
-            if point.distance <= _STEP_TOL or stalls >= 8 or losing:
+            behind = point.local.value > self.rival and point.distance > _RIVAL_DISTANCE
+            losing = behind and self.steps >= _RIVAL_STEPS
+            if point.distance <= _STEP_TOL or stalls >= _MAX_STALLS or losing:
                 break
             curvature = self.model_hessian(point)
-            if slow >= 2 and age >= 3 and not exact:
+            if slow >= _MAX_SLOW and age >= _MIN_AGE and not exact:
                 # Kept in θ's coordinates, so that it serves at the following points too.
                 inverse = point.span.T @ point.local.root
                 excess = self.difference_hessian(point, np.eye(len(inverse))) - curvature
@@ -200,16 +220,15 @@ class _Descent:
             if isinstance(reached, Candidate):
                 return reached
             if reached is None:
-                if exact or age == 0 or point.distance <= 30 * _STEP_TOL:
+                if exact or age == 0 or point.distance <= _NOISE_TOL:
                     break
-                slow, age = 2, 3
+                slow, age = _MAX_SLOW, _MIN_AGE
                 continue
-            slow = slow + 1 if reached.distance > 0.2 * point.distance else 0
-            level = reached.local.value >= point.local.value - 1e-12 * abs(point.local.value)
-            # Gains of a thousandth of what the step promised mean a walk toward infinity.
+            slow = slow + 1 if reached.distance > _FAST * point.distance else 0
+            level = reached.local.value >= point.local.value - _LEVEL * abs(point.local.value)
             promised = float(point.slope @ point.slope) / 2 * (not len(point.slack))
-            level = level or point.local.value - reached.local.value < 1e-3 * promised
-            stalls = stalls + 1 if level and reached.distance > 0.9 * point.distance else 0
+            level = level or point.local.value - reached.local.value < _LEAST_GAIN * promised
+            stalls = stalls + 1 if level and reached.distance > _PROGRESS * point.distance else 0
             point, age = reached, age + 1
             self.steps += 1
         return point
@@ -226,22 +245,21 @@ class _Descent:
         if found is None:
             return None
         step, value = found[0], point.local.value
-        if point.distance < 1e-3:
-            # So near, the gain is lost in the value's rounding; the gradient still shows it.
+        if point.distance < _NEAR:
             trial = self.region.project(point.theta + point.basis @ step, point.basis)
             reached = None if trial is None else self.iterate_at(trial)
-            if isinstance(reached, _Iterate) and reached.distance < 0.9 * point.distance:
+            if isinstance(reached, _Iterate) and reached.distance < _PROGRESS * point.distance:
                 return reached
             if point.distance <= _ACCEPTABLE_TOL:
                 return None
-        for _ in range(24):
-            armijo = value + 1e-4 * min(float(point.slope @ step), 0)
+        for _ in range(_MAX_BACKTRACKS):
+            armijo = value + ARMIJO * min(float(point.slope @ step), 0)
             trial = self.region.project(point.theta + point.basis @ step, point.basis)
             if trial is not None and not self.criterion.value(trial) < armijo:
                 trial = self.second_order_correction(point, step, trial, armijo)
             if trial is not None:
                 return self.iterate_at(trial)
-            step = step * 0.3
+            step = step * _BACKTRACK
         return None
 
     def second_order_correction(
@@ -253,8 +271,8 @@ class _Descent:
         """
         if not isinstance(self.criterion, LeastSquares):
             return None
-        allowed = 0.5 * float(np.linalg.norm(point.local.metric @ (point.basis @ step)))
-        for _ in range(8):
+        allowed = _CONTRACTION * float(np.linalg.norm(point.local.metric @ (point.basis @ step)))
+        for _ in range(_MAX_CORRECTIONS):
             residuals = attempt(self.criterion.residuals, trial)
             if residuals is None:
                 return None
@@ -263,7 +281,7 @@ class _Descent:
             moved = self.region.project(trial + move, point.basis) if length < allowed else None
             if moved is None or self.criterion.value(moved) < armijo:
                 return moved
-            trial, allowed = moved, 0.5 * length
+            trial, allowed = moved, _CONTRACTION * length
         return None
 
     def difference_hessian(self, point: _Iterate, directions: FloatArray) -> FloatArray:
@@ -279,7 +297,7 @@ class _Descent:
         columns = self.model_hessian(point) @ directions
         for j, direction in enumerate(directions.T):
             move = point.basis @ direction
-            size = 1e-4 / float(np.linalg.norm(point.local.metric @ move))
+            size = _GRADIENT_STEP / float(np.linalg.norm(point.local.metric @ move))
             for length in (size, -size):
                 if (there := attempt(slope, point.theta + length * move)) is not None:
                     columns[:, j] = (there - here) / length
@@ -289,8 +307,8 @@ class _Descent:
 
     def is_non_quadratic(self, point: _Iterate, direction: FloatArray, curvature: float) -> bool:
         """Whether the criterion is far from Gauss-Newton's parabola, here or two errors away."""
-        if not 0.02 < abs(curvature - 1) < 0.4:
-            return abs(curvature - 1) >= 0.4
+        if not _QUADRATIC < abs(curvature - 1) < _NON_QUADRATIC:
+            return abs(curvature - 1) >= _NON_QUADRATIC
         move = point.basis @ direction
         length = 2 / float(np.linalg.norm(point.local.metric @ move))
         rises = (self.criterion.value(point.theta + s * length * move) for s in (1, -1))
@@ -311,15 +329,16 @@ class _Descent:
         else:
             curvature = self.difference_hessian(point, directions)
         values, vectors = np.linalg.eigh(curvature)
-        if not values[0] < -1e-3:
+        if not values[0] < _SADDLE:
             j = int(np.abs(values - 1).argmax())
             direction = directions @ vectors[:, j]
             self.non_quadratic = self.is_non_quadratic(point, direction, float(values[j]))
             return None
         move = point.basis @ directions @ vectors[:, 0]
         move /= np.linalg.norm(point.local.metric @ move)
-        for length in (1.0, -1.0, 0.1, -0.1, 0.01, -0.01):
+        lower = point.local.value * (1 - _SADDLE_GAIN)
+        for length in _SADDLE_STEPS:
             trial = self.region.project(point.theta + length * move, point.basis)
-            if trial is not None and self.criterion.value(trial) < point.local.value * (1 - 1e-9):
+            if trial is not None and self.criterion.value(trial) < lower:
                 return trial
         return None

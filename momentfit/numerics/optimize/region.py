@@ -8,6 +8,14 @@ from momentfit.numerics import linalg
 from momentfit.numerics.derivatives import Function, attempt
 from momentfit.types import FloatArray
 
+_MAX_PROJECTIONS = 40  # Each is onto the linearised constraints, so curved ones need several.
+_SLACK_TOL = 1e-13  # A relative violation this small is rounding.
+_ACCEPTABLE_SLACK = 1e-9  # The violation to settle for when the projections run out.
+_LEAST_SIZE = 1e-3  # A coordinate that is projected to 0 keeps this share of its size as a scale.
+_INACTIVE = -1e8  # A cap on how slack a constraint counts as, which keeps the system well scaled.
+_NNLS_STEPS = 30  # For each constraint; ten times SciPy's default.
+_INFEASIBLE = 1e-13  # The residual is zero, but for rounding, where the constraints conflict.
+
 
 @attrs.frozen(eq=False)
 class Constraint:
@@ -60,18 +68,18 @@ class Region:
             return point
         if basis is None:
             basis = np.diag(linalg.nonzero(np.abs(point)))
-        for _ in range(40):
+        for _ in range(_MAX_PROJECTIONS):
             if any(attempt(c.function, point) is None for c in self.constraints):
                 return None
             normals, slack = self.linearise(point)
-            size = np.abs(normals) @ np.maximum(np.abs(point), 1e-3 * np.abs(theta))
-            if (slack >= -1e-13 * size).all():
+            size = np.abs(normals) @ np.maximum(np.abs(point), _LEAST_SIZE * np.abs(theta))
+            if (slack >= -_SLACK_TOL * size).all():
                 return point
             found = least_distance(normals @ basis, -slack)
             if found is None:
                 return None
             point = np.clip(point + basis @ found[0], self.lower, self.upper)
-        return point if (slack >= -1e-9 * size).all() else None
+        return point if (slack >= -_ACCEPTABLE_SLACK * size).all() else None
 
 
 def least_distance(normals: FloatArray, floor: FloatArray) -> tuple[FloatArray, FloatArray] | None:
@@ -86,14 +94,14 @@ def least_distance(normals: FloatArray, floor: FloatArray) -> tuple[FloatArray, 
     reach = float(np.max(floor / lengths, initial=0))
     if reach <= 0:
         return np.zeros(k), np.zeros(rows)
-    system = np.vstack([normals.T / lengths, np.maximum(floor / lengths / reach, -1e8)])
+    system = np.vstack([normals.T / lengths, np.maximum(floor / lengths / reach, _INACTIVE)])
     target = np.r_[np.zeros(k), 1.0]
     try:
-        weights = scipy.optimize.nnls(system, target, maxiter=30 * rows)[0]
+        weights = scipy.optimize.nnls(system, target, maxiter=_NNLS_STEPS * rows)[0]
     except RuntimeError:
         return None
     gap = 1 - system[-1] @ weights
-    if gap < 1e-13:
+    if gap < _INFEASIBLE:
         return None
     multipliers = weights / lengths * reach / gap
     return normals.T @ multipliers, multipliers

@@ -19,6 +19,18 @@ from momentfit.types import FloatArray
 Approach = Callable[[Criterion, FloatArray, Region, int], tuple[FloatArray, int]]
 """From a start and a budget of evaluations to a point near a minimum, and the steps taken."""
 
+_BUDGET = 300  # Evaluations for an approach, before Newton steps take over.
+_RIVAL_BUDGET = 50  # With a minimum to beat, a search gets less time to crawl along a valley.
+_THIN_BUDGET = 30  # A thinned criterion has only to bring the start nearer,
+_THIN_FTOL = 1e-2  # so it also stops at this loose tolerance.
+_FTOL = 1e-8  # SciPy need only come near, in the value,
+_XTOL = 1e-9  # or in θ: Newton steps finish and verify.
+_TIE = 1e-7  # Values that differ by a smaller share are equally low.
+_SAME_POINT = 1e-2  # Minima within this many standard errors are one.
+_NUDGE = 0.1  # A move off a saddle, as a share of the size of the start.
+_NEAR_SPREAD = 3  # In standard errors, for draws just outside a minimum's confidence region,
+_FAR_SPREAD = 15  # and for draws well beyond it.
+
 
 @attrs.frozen
 class SearchPlan:
@@ -55,9 +67,8 @@ def search(
     approaches = _approaches(criterion, region, plan)
 
     def run(start: FloatArray, approach: Approach, rival: Candidate | None = None) -> Candidate:
-        # A search that has a minimum to beat gets less time to crawl along a valley.
         inside = np.clip(start, region.lower, region.upper)
-        point, steps = approach(criterion, inside, region, 300 if rival is None else 50)
+        point, steps = approach(criterion, inside, region, _RIVAL_BUDGET if rival else _BUDGET)
         found = descend(criterion, point, region, not plan.warm, rival.value if rival else np.inf)
         return attrs.evolve(found, steps=found.steps + steps)
 
@@ -116,12 +127,12 @@ def distinct(tried: Sequence[Candidate]) -> list[tuple[Candidate, int]]:
 
 
 def _is_lower(one: Candidate, other: Candidate) -> bool:
-    return one.value < other.value * (1 - 1e-7)
+    return one.value < other.value * (1 - _TIE)
 
 
 def _same_minimum(one: Candidate, other: Candidate) -> bool:
     assert one.metric is not None
-    return bool(np.linalg.norm(one.metric @ (other.theta - one.theta)) < 1e-2)
+    return bool(np.linalg.norm(one.metric @ (other.theta - one.theta)) < _SAME_POINT)
 
 
 def _restart_points(
@@ -135,13 +146,14 @@ def _restart_points(
         assert reached.metric is not None
         # Along the ridges of the minimum, in its standard errors; then each parameter alone.
         centre, errors = reached.theta, linalg.orthonormalise(reached.metric)[1]
-        natural = np.diag(np.maximum(3 * linalg.norms(errors.T), np.abs(centre)))
-        shapes = [(centre, 3 * errors), (centre, natural), (centre, 15 * errors), *shapes]
+        natural = np.diag(np.maximum(_NEAR_SPREAD * linalg.norms(errors.T), np.abs(centre)))
+        near, far = _NEAR_SPREAD * errors, _FAR_SPREAD * errors
+        shapes = [(centre, near), (centre, natural), (centre, far), *shapes]
         yield -centre
     else:
         natural = np.diag(linalg.nonzero(np.abs(start)))
         shapes = [(start, natural), shapes[0], (start, 4 * natural), shapes[1]]
-        yield from (start + 0.1 * size, 0.5 * start + 0.01 * (start == 0), 0.1 * start)
+        yield from (start + _NUDGE * size, 0.5 * start + 0.01 * (start == 0), 0.1 * start)
         yield 2 * start - reached.theta  # A ratio goes on falling on the far side of infinity.
 
     def draw(around: FloatArray, shape: FloatArray) -> FloatArray:
@@ -184,12 +196,13 @@ def _trust_region(
     region: Region,
     budget: int,
     by_jacobian: bool = True,
-    ftol: float = 1e-8,
+    ftol: float = _FTOL,
 ) -> tuple[FloatArray, int]:
     """SciPy's trust-region Gauss-Newton method. Its own opinion of the result is not used."""
     assert isinstance(criterion, LeastSquares)
     if (thin := criterion.thinned()) is not None and thin.is_far(start):
-        nearer = _trust_region(thin, start, region, min(budget, 30), by_jacobian, 1e-2)[0]
+        brief = min(budget, _THIN_BUDGET)
+        nearer = _trust_region(thin, start, region, brief, by_jacobian, _THIN_FTOL)[0]
         start = min((start, nearer), key=criterion.value)
     first = attempt(criterion.residuals, start)
     if first is None or not 0 < (size := float(np.linalg.norm(first))) < np.inf:
@@ -210,7 +223,7 @@ def _trust_region(
             bounds=(region.lower, region.upper),
             x_scale="jac" if by_jacobian else 1.0,
             ftol=ftol,
-            xtol=1e-9,
+            xtol=_XTOL,
             gtol=None,
             max_nfev=budget,
         )
