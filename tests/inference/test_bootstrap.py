@@ -372,7 +372,11 @@ def test_a_users_covariance_needs_the_scheme_named():
 @pytest.mark.parametrize(
     ("make", "options", "message"),
     [
-        (lambda: mf.gmm_fit(mine(OwnCovariance, vcov="MDS")), {}, "moment_vcov for OwnCovariance.*remodelled=True"),
+        (
+            lambda: mf.gmm_fit(mine(OwnCovariance, vcov="MDS")),
+            {},
+            "moment_vcov for OwnCovariance.*remodelled=True",
+        ),
         (lambda: mf.tsls(model(vcov=mf.Cluster(["firm", "equal"]))), {}, "independent groups"),
         (lambda: mf.tsls(model(vcov=mf.Cluster("firm"))), {"scheme": "pairs"}, "would break"),
         (lambda: mf.tsls(model(vcov=mf.Cluster("firm"))), {"block_length": 3}, "draws clusters"),
