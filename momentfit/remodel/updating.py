@@ -136,7 +136,9 @@ def _rebuilt(model: BuiltModel, changes: dict[str, Any]) -> MomentModel:
     merged = model.lineage is None and isinstance(model, SystemModel)
     if not settings_only:
         return _merged_again(model, changes) if merged else rebuild(model, changes)
-    if (merged or model.lineage is not None) and _may_change_rows(model, changes):
+    if (merged and update.own(model)) or (
+        (merged or model.lineage is not None) and _may_change_rows(model, changes)
+    ):
         if not merged:
             return rebuild(model, changes)
         with contextlib.suppress(DataError):  # Only the first equation's data need have the column.
