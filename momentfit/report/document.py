@@ -63,7 +63,7 @@ class Notes:
 
 
 Block: TypeAlias = Alert | Heading | Facts | TextTable | Notes
-Document: TypeAlias = tuple[Block, ...]
+
 
 _DIRECTION_MARKS = frozenset(map(chr, (*range(0x202A, 0x202F), *range(0x2066, 0x206A))))
 

@@ -3,14 +3,14 @@
 import attrs
 
 from momentfit.report import html, latex, markdown, text
-from momentfit.report.document import Document
+from momentfit.report.document import Block
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Report:
     """Something that prints as text, shows as HTML in a notebook, and can be exported."""
 
-    _document: Document
+    _document: tuple[Block, ...]
 
     def to_html(self) -> str:
         """An HTML fragment."""

@@ -1,18 +1,8 @@
 """Reports as HTML."""
 
-import functools
 import html
 
-from momentfit.report.document import (
-    Alert,
-    Document,
-    Facts,
-    Heading,
-    Notes,
-    Row,
-    TextTable,
-    one_line,
-)
+from momentfit.report.document import Alert, Block, Facts, Heading, Notes, Row, TextTable, one_line
 
 # Styles are inline and colours inherited, so that a report suits light and dark pages alike.
 _LEFT = "text-align:left;vertical-align:top;padding:.15em .7em"
@@ -21,7 +11,7 @@ _TABLE = "border-collapse:collapse;table-layout:auto;margin:.3em 0;width:auto"
 _RULE = "border-bottom:1px solid"
 
 
-def render(document: Document) -> str:
+def render(document: tuple[Block, ...]) -> str:
     """The document as a fragment of a page."""
     # Notebooks would otherwise typeset whatever stands between two dollar signs.
     opening = (
@@ -46,34 +36,29 @@ def _row(row: Row, indent: bool) -> str:
     return f'<tr><th scope="row" style="{style}">{_text(row[0])}</th>{cells}</tr>'
 
 
-@functools.singledispatch
-def _markup(block: object) -> str:
+def _markup(block: Block) -> str:
+    match block:
+        case Alert(text):
+            style = "border-left:4px solid #d55e00;background:#d55e0022;padding:.5em .7em"
+            return f'<p role="alert" style="{style}"><b>{_text(text)}</b></p>'
+        case Heading(text):
+            return f'<p style="font-size:1.2em;margin:.5em 0"><b>{_text(text)}</b></p>'
+        case Facts(facts):
+            rows = (
+                f'<tr><th scope="row" style="{_LEFT};white-space:nowrap">{_text(label)}</th>'
+                f'<td style="{_LEFT}">{_text(text)}</td></tr>'
+                for label, text in facts
+            )
+            return "\n".join([f'<table style="{_TABLE}">', *rows, "</table>"])
+        case TextTable():
+            return _table(block)
+        case Notes(title, items):
+            listed = "".join(f"<li>{_text(item)}</li>" for item in items)
+            return f'{_title(title)}<ul style="margin:.3em 0">{listed}</ul>'
     raise TypeError(f"{block!r} is not part of a report.")
 
 
-@_markup.register
-def _alert_markup(block: Alert) -> str:
-    style = "border-left:4px solid #d55e00;background:#d55e0022;padding:.5em .7em"
-    return f'<p role="alert" style="{style}"><b>{_text(block.text)}</b></p>'
-
-
-@_markup.register
-def _heading_markup(block: Heading) -> str:
-    return f'<p style="font-size:1.2em;margin:.5em 0"><b>{_text(block.text)}</b></p>'
-
-
-@_markup.register
-def _facts_markup(block: Facts) -> str:
-    rows = (
-        f'<tr><th scope="row" style="{_LEFT};white-space:nowrap">{_text(label)}</th>'
-        f'<td style="{_LEFT}">{_text(text)}</td></tr>'
-        for label, text in block.lines
-    )
-    return "\n".join([f'<table style="{_TABLE}">', *rows, "</table>"])
-
-
-@_markup.register
-def _table_markup(block: TextTable) -> str:
+def _table(block: TextTable) -> str:
     header = "".join(
         f'<th scope="col" style="{_RIGHT if j else _LEFT}">{_text(cell)}</th>'
         for j, cell in enumerate(block.header)
@@ -90,9 +75,3 @@ def _table_markup(block: TextTable) -> str:
         lines += [*(_row(row, bool(group.title)) for row in group.rows), "</tbody>"]
     notes = (f'<p style="font-size:.9em;margin:.2em 0">{_text(n)}</p>' for n in block.notes)
     return "\n".join([*lines, "</table>", *notes])
-
-
-@_markup.register
-def _notes_markup(block: Notes) -> str:
-    items = "".join(f"<li>{_text(item)}</li>" for item in block.items)
-    return f'{_title(block.title)}<ul style="margin:.3em 0">{items}</ul>'

@@ -1,12 +1,11 @@
 """Reports as LaTeX. The only package needed is booktabs."""
 
-import functools
 import re
 import unicodedata
 
 from momentfit.report.document import (
     Alert,
-    Document,
+    Block,
     Facts,
     Figure,
     Heading,
@@ -47,7 +46,7 @@ _ESCAPES = str.maketrans(
 _LIGATURE = re.compile(r"([-',])(?=\1)")
 
 
-def render(document: Document) -> str:
+def render(document: tuple[Block, ...]) -> str:
     """The document as a fragment, to be put in a float or straight into the text."""
     return "\n\n\\medskip\n".join(map(_markup, document)) + "\n"
 
@@ -73,30 +72,26 @@ def _small(text: str) -> str:
     return rf"\par\noindent{{\footnotesize\raggedright {escape(text)}\par}}"
 
 
-@functools.singledispatch
-def _markup(block: object) -> str:
+def _markup(block: Block) -> str:
+    match block:
+        case Alert(text) | Heading(text):
+            return _bold(text)
+        case Facts(facts):
+            columns = r"@{}p{0.23\linewidth}@{\hspace{0.02\linewidth}}p{0.75\linewidth}@{}"
+            opening = rf"\noindent\begin{{tabular}}{{{columns}}}"
+            rows = (
+                rf"\raggedright {escape(label)} & \raggedright {escape(text)} \tabularnewline"
+                for label, text in facts
+            )
+            return "\n".join([opening, *rows, r"\end{tabular}"])
+        case TextTable():
+            return _table(block)
+        case Notes(title, items):
+            return "\n".join([_bold(title), *map(_small, items)])
     raise TypeError(f"{block!r} is not part of a report.")
 
 
-@_markup.register(Alert)
-@_markup.register(Heading)
-def _heading_markup(block: Alert | Heading) -> str:
-    return _bold(block.text)
-
-
-@_markup.register
-def _facts_markup(block: Facts) -> str:
-    columns = r"@{}p{0.23\linewidth}@{\hspace{0.02\linewidth}}p{0.75\linewidth}@{}"
-    opening = rf"\noindent\begin{{tabular}}{{{columns}}}"
-    rows = (
-        rf"\raggedright {escape(a)} & \raggedright {escape(b)} \tabularnewline"
-        for a, b in block.lines
-    )
-    return "\n".join([opening, *rows, r"\end{tabular}"])
-
-
-@_markup.register
-def _table_markup(block: TextTable) -> str:
+def _table(block: TextTable) -> str:
     columns = len(block.header)
     lines = [_bold(block.title) + r"\smallskip"] if block.title else []
     lines += [rf"\noindent\begin{{tabular}}{{l{'r' * (columns - 1)}}}", r"\toprule"]
@@ -108,8 +103,3 @@ def _table_markup(block: TextTable) -> str:
         lines += [_row(row, bool(group.title)) for row in group.rows]
     lines += [r"\bottomrule", r"\end{tabular}\par\nopagebreak\smallskip"]
     return "\n".join([*lines, *map(_small, block.notes)])
-
-
-@_markup.register
-def _notes_markup(block: Notes) -> str:
-    return "\n".join([_bold(block.title), *map(_small, block.items)])

@@ -1,10 +1,9 @@
 """Reports as Markdown: CommonMark with GitHub's tables."""
 
-import functools
 import html
 import re
 
-from momentfit.report.document import Alert, Document, Facts, Heading, Notes, TextTable, one_line
+from momentfit.report.document import Alert, Block, Facts, Heading, Notes, TextTable, one_line
 from momentfit.report.text import aligned, width
 
 _MARKUP = re.compile(
@@ -15,7 +14,7 @@ _MARKUP = re.compile(
 _LIST_MARKER = re.compile(r"^(\d+(?=[.)](?:\s|$))|(?=[-+=]))")
 
 
-def render(document: Document) -> str:
+def render(document: tuple[Block, ...]) -> str:
     """The document as Markdown."""
     return "\n\n".join(map(_markup, document)) + "\n"
 
@@ -33,28 +32,22 @@ def _bold(text: str) -> str:
     return f"**{_text(text)}**" if _text(text) else ""
 
 
-@functools.singledispatch
-def _markup(block: object) -> str:
+def _markup(block: Block) -> str:
+    match block:
+        case Alert(text):
+            return f"> {_bold(text)}"
+        case Heading(text):
+            return f"### {_text(text)}"
+        case Facts(facts):
+            return "\n".join(f"- {_bold(label + ':')} {_text(text)}" for label, text in facts)
+        case TextTable():
+            return _table(block)
+        case Notes(title, items):
+            return _bold(title) + "\n\n" + "\n".join(f"- {_paragraph(item)}" for item in items)
     raise TypeError(f"{block!r} is not part of a report.")
 
 
-@_markup.register
-def _alert_markup(block: Alert) -> str:
-    return f"> {_bold(block.text)}"
-
-
-@_markup.register
-def _heading_markup(block: Heading) -> str:
-    return f"### {_text(block.text)}"
-
-
-@_markup.register
-def _facts_markup(block: Facts) -> str:
-    return "\n".join(f"- {_bold(label + ':')} {_text(text)}" for label, text in block.lines)
-
-
-@_markup.register
-def _table_markup(block: TextTable) -> str:
+def _table(block: TextTable) -> str:
     rows = [tuple(map(_text, block.header))]
     for group in block.groups:
         if group.title:
@@ -65,8 +58,3 @@ def _table_markup(block: TextTable) -> str:
     rule = (":" + dashes[0], *(dash + ":" for dash in dashes[1:]))
     table = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *body))
     return "\n\n".join(filter(None, [_bold(block.title), table, *map(_paragraph, block.notes)]))
-
-
-@_markup.register
-def _notes_markup(block: Notes) -> str:
-    return _bold(block.title) + "\n\n" + "\n".join(f"- {_paragraph(i)}" for i in block.items)

@@ -1,6 +1,5 @@
 """Turning the contents that `summary_parts` gives into the blocks of a document."""
 
-import functools
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
@@ -59,27 +58,25 @@ def cell(value: object) -> str:
     return figures.count(float(value)) if whole else figures.number(float(value))
 
 
-@functools.singledispatch
 def block_of(content: object, label: str) -> Block:
     """The block that shows `content` under the title `label`."""
+    match content:
+        case TextTable() | Notes():
+            return attrs.evolve(content, title=label)
+        case list():
+            return Notes(label, tuple(map(str, content)))
+        case pd.DataFrame():
+            return frame_table(content, label)
+        case TestResult():
+            return _tests_block([content], label)
+        case TestSet():
+            return _tests_block(list(content.values()), label)
     raise TypeError(
         f"summary_parts gave a {type(content).__name__} for {label!r}. Give text, a number, a "
         "frame, a test or a list of texts."
     )
 
 
-@block_of.register(TextTable)
-@block_of.register(Notes)
-def _notes_block(content: TextTable | Notes, label: str) -> Block:
-    return attrs.evolve(content, title=label)
-
-
-@block_of.register(list)
-def _list_block(content: list[object], label: str) -> Block:
-    return Notes(label, tuple(map(str, content)))
-
-
-@block_of.register(pd.DataFrame)
 def frame_table(content: pd.DataFrame, label: str = "") -> TextTable:
     """A frame, with each column formatted as suits its name and type."""
     z = list(content.columns) == list(HEADERS)
@@ -111,14 +108,7 @@ def figures_of(test: TestResult) -> Row:
     return figures.statistic(test.statistic), figures.count(test.df), figures.pvalue(test.pvalue)
 
 
-@block_of.register(TestResult)
-def _test_result_block(content: TestResult, label: str) -> Block:
-    return block_of(TestSet({content.name: content}), label)
-
-
-@block_of.register(TestSet)
-def _test_set_block(content: TestSet, label: str) -> Block:
-    tests = list(content.values())
+def _tests_block(tests: list[TestResult], label: str) -> Block:
     if all(map(is_vacuous, tests)):
         return Notes(label, ("There is nothing to test: the model is just identified.",))
     rows = tuple((test.name, *figures_of(test)) for test in tests)

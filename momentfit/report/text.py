@@ -1,24 +1,14 @@
 """Reports as plain text."""
 
-import functools
 import textwrap
 import unicodedata
 
-from momentfit.report.document import (
-    Alert,
-    Document,
-    Facts,
-    Heading,
-    Notes,
-    Row,
-    TextTable,
-    one_line,
-)
+from momentfit.report.document import Alert, Block, Facts, Heading, Notes, Row, TextTable, one_line
 
 WIDTH = 88
 
 
-def render(document: Document) -> str:
+def render(document: tuple[Block, ...]) -> str:
     """The document for a terminal. Prose is wrapped; tables are as wide as they need."""
     return "\n\n".join("\n".join(line.rstrip() for line in _lines(block)) for block in document)
 
@@ -52,31 +42,25 @@ def aligned(rows: list[Row]) -> list[Row]:
     return [tuple(padded(j, cell) for j, cell in enumerate(row)) for row in rows]
 
 
-@functools.singledispatch
-def _lines(block: object) -> list[str]:
+def _lines(block: Block) -> list[str]:
+    match block:
+        case Alert(text):
+            return _wrapped(text)
+        case Heading(text):
+            lines = _wrapped(text)
+            return [*lines, "=" * max(map(width, lines))]
+        case Facts(facts):
+            labels = aligned([(one_line(label) + ": ",) for label, _ in facts])
+            pairs = zip(labels, facts, strict=True)
+            return [line for (label,), (_, text) in pairs for line in _wrapped(text, label)]
+        case TextTable():
+            return _table(block)
+        case Notes(title, items):
+            return [*_wrapped(title), *(line for item in items for line in _wrapped(item, "- "))]
     raise TypeError(f"{block!r} is not part of a report.")
 
 
-@_lines.register
-def _alert_lines(block: Alert) -> list[str]:
-    return _wrapped(block.text)
-
-
-@_lines.register
-def _heading_lines(block: Heading) -> list[str]:
-    lines = _wrapped(block.text)
-    return [*lines, "=" * max(map(width, lines))]
-
-
-@_lines.register
-def _facts_lines(block: Facts) -> list[str]:
-    labels = aligned([(one_line(label) + ": ",) for label, _ in block.lines])
-    pairs = zip(labels, block.lines, strict=True)
-    return [line for (label,), (_, text) in pairs for line in _wrapped(text, label)]
-
-
-@_lines.register
-def _table_lines(block: TextTable) -> list[str]:
+def _table(block: TextTable) -> list[str]:
     rows = [block.header]
     for group in block.groups:
         rows += [("  " * bool(group.title) + label, *cells) for label, *cells in group.rows]
@@ -88,8 +72,3 @@ def _table_lines(block: TextTable) -> list[str]:
         lines += [rule, one_line(group.title)] if group.title else [rule]
         lines += ["  ".join(next(padded)) for _ in group.rows]
     return [*lines, rule, *(line for note in block.notes for line in _wrapped(note))]
-
-
-@_lines.register
-def _notes_lines(block: Notes) -> list[str]:
-    return [*_wrapped(block.title), *(ln for item in block.items for ln in _wrapped(item, "- "))]
