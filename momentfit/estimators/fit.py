@@ -17,7 +17,7 @@ from momentfit.generics.inference import coef, confint, vcov
 from momentfit.generics.models import fitted, predict, residuals
 from momentfit.generics.private import describe
 from momentfit.generics.remodel import convert, update
-from momentfit.generics.report import plot, summary
+from momentfit.generics.report import Plottable, summary
 from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
 from momentfit.options import flag, listing, vector
@@ -27,8 +27,6 @@ from momentfit.remodel.updating import as_given, changeable
 from momentfit.types import FloatArray, Theta, Which
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
     from momentfit.report.summary import Summary
 
 
@@ -106,7 +104,7 @@ class Call:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Fit:
+class Fit(Plottable):
     """The base of every fit. A subclass needs a method of `vcov` to have errors, tests and tables.
 
     Attributes
@@ -188,10 +186,6 @@ class Fit:
     def predict(self, data: object = None) -> "pd.Series[float] | pd.DataFrame":
         """Forward to `predict`."""
         return predict(self, data)
-
-    def plot(self, *args: Any, **options: Any) -> "Axes":
-        """Forward to `plot`."""
-        return plot(self, *args, **options)
 
     def __repr__(self) -> str:
         pairs = zip(self.par_names, self.estimate, strict=True)

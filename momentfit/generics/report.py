@@ -91,3 +91,13 @@ def plot(thing: object, kind: str | None = None, *, ax: Axes | None = None, **op
     >>> mf.plot(fit, "qq", ax=Figure().subplots()).get_xlabel()
     'Normal quantile'
     """
+
+
+class Plottable:
+    """A result that has `plot` as a method too."""
+
+    __slots__ = ()
+
+    def plot(self, *args: Any, **options: Any) -> Axes:
+        """Forward to `plot`."""
+        return plot(self, *args, **options)

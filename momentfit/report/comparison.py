@@ -1,7 +1,7 @@
 """`compare`: fits side by side."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.private import describe
-from momentfit.generics.report import plot
+from momentfit.generics.report import Plottable
 from momentfit.inference.results import TestResult
 from momentfit.keywords import keywords
 from momentfit.options import duplicates, listing, positions
@@ -23,15 +23,12 @@ from momentfit.report.formats import Report
 from momentfit.report.parts import WARNINGS, Options, figures_of, is_vacuous
 from momentfit.types import Which
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 Columns = Mapping[str, Findings]
 Entry = Fit | tuple[Fit, Options]
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Comparison(Report):
+class Comparison(Report, Plottable):
     """What `compare` returns. It prints as text, and shows as HTML in a notebook.
 
     `to_html()`, `to_latex()`, `to_markdown()` and `to_frame()` export it.
@@ -45,16 +42,7 @@ class Comparison(Report):
         Whether each fit converged.
     """
 
-    coef: pd.DataFrame
     converged: "pd.Series[bool]"
-
-    def to_frame(self) -> pd.DataFrame:
-        """A copy of `coef`."""
-        return self.coef.copy()
-
-    def plot(self, *args: Any, **options: Any) -> "Axes":
-        """Forward to `plot`."""
-        return plot(self, *args, **options)
 
 
 @keywords

@@ -1,6 +1,7 @@
 """`Report`: a document in each of its formats."""
 
 import attrs
+import pandas as pd
 
 from momentfit.report import html, latex, markdown, text
 from momentfit.report.document import Block
@@ -8,9 +9,14 @@ from momentfit.report.document import Block
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class Report:
-    """Something that prints as text, shows as HTML in a notebook, and can be exported."""
+    """Estimates that print as text, show as HTML in a notebook, and can be exported."""
 
     _document: tuple[Block, ...]
+    coef: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of `coef`."""
+        return self.coef.copy()
 
     def to_html(self) -> str:
         """An HTML fragment."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 import attrs
-import pandas as pd
 
 from momentfit.estimators.fit import Fit
 from momentfit.generics.private import describe
@@ -33,12 +32,7 @@ class Summary(Report):
         What `spec_test(fit)` gives, or None if it cannot be computed.
     """
 
-    coef: pd.DataFrame
     spec_test: TestResult | TestSet | None
-
-    def to_frame(self) -> pd.DataFrame:
-        """A copy of `coef`."""
-        return self.coef.copy()
 
 
 def _coefficients(fit: Fit, estimates: Estimates) -> Block:

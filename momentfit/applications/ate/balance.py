@@ -13,7 +13,7 @@ from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.ate import check_balance, marginal
 from momentfit.generics.gel import get_imp_prob
-from momentfit.generics.report import plot, summary_parts
+from momentfit.generics.report import Plottable, plot, summary_parts
 from momentfit.options import listing, plain, real, spelling
 from momentfit.report.result_plots import draw_balance
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Balance:
+class Balance(Plottable):
     """What `check_balance` returns.
 
     Attributes
@@ -41,10 +41,6 @@ class Balance:
     target: "pd.Series[float]"
     scale: "pd.Series[float]"
     balanced: bool
-
-    def plot(self, *args: Any, **options: Any) -> "Axes":
-        """Forward to `plot`."""
-        return plot(self, *args, **options)
 
     def __repr__(self) -> str:
         parts = {"raw": self.raw_means, "weighted": self.means, "target": self.target.to_frame("")}

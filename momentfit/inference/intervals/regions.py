@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
@@ -14,20 +14,17 @@ from momentfit.estimators.fit import Fit
 from momentfit.generics.doors import frame, series
 from momentfit.generics.inference import coef, conf_region, confint, vcov
 from momentfit.generics.private import describe
-from momentfit.generics.report import plot
+from momentfit.generics.report import Plottable
 from momentfit.inference.vcov.sandwich import whole_vector
 from momentfit.numerics import linalg
 from momentfit.options import finite_vector, listing, plain, positions, real, spelling, whole
 from momentfit.types import FloatArray, Theta, Which
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 INTERVAL_TYPES = ("Wald", "invLR", "invLM", "invJ")
 
 
 @attrs.frozen(eq=False, repr=False)
-class ConfidenceRegion:
+class ConfidenceRegion(Plottable):
     """A joint confidence region for two parameters.
 
     Attributes
@@ -48,10 +45,6 @@ class ConfidenceRegion:
     def contains(self, point: Theta) -> bool:
         """Whether the test accepts this point. It is evaluated, not read off the boundary."""
         return bool(self._excess(finite_vector(point, tuple(self.estimate.index), "point")) <= 0)
-
-    def plot(self, *args: Any, **options: Any) -> "Axes":
-        """Forward to `plot`."""
-        return plot(self, *args, **options)
 
     def __repr__(self) -> str:
         names = " and ".join(self.estimate.index)

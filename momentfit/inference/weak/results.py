@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, overload
+from typing import overload
 
 import attrs
 import numpy as np
@@ -10,13 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from momentfit.errors import SpecificationError
-from momentfit.generics.report import plot
+from momentfit.generics.report import Plottable
 from momentfit.inference.results import TestResult
 from momentfit.options import floats, real
 from momentfit.types import FloatArray
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -64,7 +61,7 @@ class EffectiveF(TestResult):
 
 
 @attrs.frozen(eq=False, repr=False)
-class ConfidenceSet:
+class ConfidenceSet(Plottable):
     """The values of one parameter that a test does not reject.
 
     Attributes
@@ -100,10 +97,6 @@ class ConfidenceSet:
         return any(low <= value <= high for low, high in self.intervals)
 
     __contains__ = contains
-
-    def plot(self, *args: Any, **options: Any) -> "Axes":
-        """Forward to `plot`."""
-        return plot(self, *args, **options)
 
     def __repr__(self) -> str:
         return f"<{100 * self.level:g}% {self.type} set for {self.parm}: {self._in_words()}>"
