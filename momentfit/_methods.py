@@ -27,5 +27,4 @@ import momentfit.remodel.rules
 import momentfit.report.fit_plots
 import momentfit.report.gel
 import momentfit.report.result_plots
-import momentfit.report.set_plots
 import momentfit.report.strength

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 
 from momentfit.errors import MomentfitError, SpecificationError
+from momentfit.estimators.fit import Fit
+from momentfit.generics.report import plot
 from momentfit.keywords import Keywords
 from momentfit.options import choose, floats, whole
 from momentfit.report import latex
@@ -83,10 +85,14 @@ def grid(span: Any, npoints: int) -> FloatArray:
     return np.linspace(ends[0], ends[1], whole("npoints", npoints, 3, 10_000))
 
 
-def draw(
-    kinds: Kinds, thing: object, kind: str | None, ax: "Axes | None", options: Mapping[str, Any]
-) -> "Axes":
-    """Call the function for `kind`, refusing options that it does not take."""
-    function = next(iter(kinds.values())) if kind is None else choose("kind", kind, kinds)
-    names = list(Keywords.of(function, "plot").names)[2:]
-    return function(thing, ax, **Keywords("plot", ["kind", "ax", *names]).respell(options))
+def register_plots(cls: type, kinds: Kinds) -> None:
+    """Give `cls` a method of `plot`, which refuses options that the chosen kind does not take."""
+
+    @plot.register(cls)
+    def _plot_kind(thing: Any, kind: str | None = None, *, ax: Any = None, **options: Any) -> Any:
+        draw = next(iter(kinds.values())) if kind is None else choose("kind", kind, kinds)
+        names = list(Keywords.of(draw, "plot").names)[2:]
+        drawn = draw(thing, ax, **Keywords("plot", ["kind", "ax", *names]).respell(options))
+        if isinstance(thing, Fit) and not thing.converged:
+            drawn.set_title("NOT CONVERGED", loc="right", color="#d55e00", fontweight="bold")
+        return drawn

@@ -10,28 +10,14 @@ from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.models import fitted, residuals
 from momentfit.generics.private import describe
-from momentfit.generics.report import plot
 from momentfit.options import positions
 from momentfit.remodel.base import observed
-from momentfit.report.canvas import GUIDE, Kinds, axes, dots, draw, label_axes, literal
+from momentfit.report.canvas import GUIDE, Kinds, axes, dots, label_axes, literal, register_plots
 from momentfit.report.profile import draw_profile
 from momentfit.types import Which
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def plot_fit(kinds: Kinds, fit: Fit, kind: str | None, ax: "Axes | None", options: Any) -> "Axes":
-    """Draw one of `kinds`, and say so on it if the fit did not converge."""
-    drawn = draw(kinds, fit, kind, ax, options)
-    if not fit.converged:
-        drawn.set_title("NOT CONVERGED", loc="right", color="#d55e00", fontweight="bold")
-    return drawn
-
-
-@plot.register(Fit)
-def _fit_plot(thing: Fit, kind: str | None = None, *, ax: Any = None, **options: Any) -> "Axes":
-    return plot_fit(KINDS, thing, kind, ax, options)
 
 
 def _columns(fit: Fit, values: Any, equation: Which | None) -> pd.DataFrame:
@@ -40,9 +26,8 @@ def _columns(fit: Fit, values: Any, equation: Which | None) -> pd.DataFrame:
     if equation is None:
         return table
     if np.ndim(values) == 1:
-        raise SpecificationError(
-            f"equation= is for systems, and this is {describe.raw(fit.model)}."
-        )
+        model = describe.raw(fit.model)
+        raise SpecificationError(f"equation= is for systems, and this is {model}.")
     return table.iloc[:, positions(equation, [str(name) for name in table.columns], "equation")]
 
 
@@ -105,3 +90,4 @@ def _response(fit: Fit, ax: "Axes | None", *, equation: Which | None = None) -> 
 
 KINDS: Kinds = {"residuals": _residuals, "qq": _qq, "response": _response, "profile": draw_profile}
 """The plots that every fit has. The first is the default."""
+register_plots(Fit, KINDS)

@@ -12,15 +12,15 @@ from momentfit.generics.gel import get_imp_prob
 from momentfit.generics.inference import spec_test, vcov
 from momentfit.generics.private import describe
 from momentfit.generics.remodel import update
-from momentfit.generics.report import plot, summary_parts
+from momentfit.generics.report import summary_parts
 from momentfit.inference.results import z_table
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments, root_mean_squares
 from momentfit.numerics import linalg
 from momentfit.report import figures
-from momentfit.report.canvas import GUIDE, axes, dots, label_axes, literal
+from momentfit.report.canvas import GUIDE, axes, dots, label_axes, literal, register_plots
 from momentfit.report.document import Group, TextTable
-from momentfit.report.fit_plots import KINDS, plot_fit, row_axis
+from momentfit.report.fit_plots import KINDS, row_axis
 from momentfit.report.parts import Options, Parts, frame_table
 from momentfit.report.profile import Objective, objective_of
 from momentfit.types import Theta
@@ -82,9 +82,7 @@ def _probabilities(fit: GelFit, ax: "Axes | None") -> "Axes":
     return label_axes(ax, across, "Implied probability")
 
 
-@plot.register(GelFit)
-def _gel_plot(thing: GelFit, kind: str | None = None, *, ax: Any = None, **options: Any) -> "Axes":
-    return plot_fit({"probabilities": _probabilities, **KINDS}, thing, kind, ax, options)
+register_plots(GelFit, {"probabilities": _probabilities, **KINDS})
 
 
 @objective_of.register(GelFit)

@@ -1,4 +1,4 @@
-"""Plots of confidence regions, of comparisons and of covariate balance."""
+"""Plots of confidence regions and sets, of comparisons and of covariate balance."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentfit.generics.report import plot
 from momentfit.inference.intervals.regions import ConfidenceRegion
+from momentfit.inference.weak.results import ConfidenceSet
 from momentfit.options import positions, real
-from momentfit.report.canvas import GUIDE, MARKERS, axes, draw, label_axes, literal
+from momentfit.report.canvas import GUIDE, MARKERS, axes, grid, label_axes, literal, register_plots
 from momentfit.report.comparison import Comparison
 from momentfit.types import FloatArray, Which
 
@@ -33,11 +33,44 @@ def _region(region: ConfidenceRegion, ax: "Axes | None", *, label: str | None = 
     return label_axes(ax, names[0], names[1], "upper right")
 
 
-@plot.register(ConfidenceRegion)
-def _confidence_region_plot(
-    thing: ConfidenceRegion, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any
+def _landmarks(found: ConfidenceSet) -> FloatArray:
+    """Values between which the curve does most of its moving, for a set with no ends to show."""
+    sizes = np.logspace(-9, 9, 73)
+    values = np.r_[-sizes[::-1], sizes]
+    moved = np.cumsum(np.nan_to_num(np.abs(np.diff(found.pvalue(values)))))
+    if not moved[-1] > 0:
+        return np.array([-1.0, 1.0])
+    first, last = np.searchsorted(moved, [0.1 * moved[-1], 0.9 * moved[-1]])
+    return np.array([values[first], values[last + 1]])
+
+
+def _span(found: ConfidenceSet, ends: FloatArray) -> tuple[float, float]:
+    marks = ends if len(np.unique(ends)) > 1 else np.r_[ends, _landmarks(found)]
+    margin = np.ptp(marks) * (0.35 if np.isfinite(found.intervals).all() else 1.0)
+    return marks.min() - margin, marks.max() + margin
+
+
+def _pvalues(
+    found: ConfidenceSet, ax: "Axes | None", *, span: Any = None, npoints: int = 201
 ) -> "Axes":
-    return draw({"region": _region}, thing, kind, ax, options)
+    ends = np.ravel(found.intervals)
+    ends = ends[np.isfinite(ends)]
+    values = grid(_span(found, ends) if span is None else span, npoints)
+    low, high = values[0], values[-1]
+    pieces = [(max(a, low), min(b, high)) for a, b in found.intervals if a < high and b > low]
+    # A piece that is narrow beside the gaps would otherwise fall between the points.
+    values = np.unique(np.concatenate([values, *(np.linspace(a, b, 25) for a, b in pieces)]))
+    pvalues = found.pvalue(values)
+    shape = " (empty)" if not found.intervals else ""
+    shape += "" if np.isfinite(found.intervals).all() else " (unbounded)"
+    ax = axes(ax)
+    label = literal(f"{100 * found.level:g}% {found.type} set{shape}")
+    (line,) = ax.plot(values, pvalues, label=label)
+    for a, b in pieces:
+        ax.axvspan(a, b, color=line.get_color(), alpha=0.1, linewidth=0)
+    ax.axhline(1 - found.level, **GUIDE)
+    ax.set_ylim(-0.02, 1.02)
+    return label_axes(ax, found.parm, "p-value")
 
 
 def _offsets(count: int) -> FloatArray:
@@ -75,13 +108,6 @@ def _coefficients(
     return _rows(ax, table.index, f"Estimate, with its {100 * level:g}% Wald interval")
 
 
-@plot.register(Comparison)
-def _comparison_plot(
-    thing: Comparison, kind: str | None = None, *, ax: "Axes | None" = None, **options: Any
-) -> "Axes":
-    return draw({"coefficients": _coefficients}, thing, kind, ax, options)
-
-
 def draw_balance(
     ax: "Axes | None",
     raw_means: pd.DataFrame,
@@ -109,3 +135,8 @@ def draw_balance(
         ax.hlines(at, before, after, color=raw.get_color(), linewidth=0.6, alpha=0.5)
     ax.locator_params(axis="x", nbins=5)
     return _rows(ax, names, "Mean less target, in standard deviations")
+
+
+register_plots(ConfidenceRegion, {"region": _region})
+register_plots(ConfidenceSet, {"pvalue": _pvalues})
+register_plots(Comparison, {"coefficients": _coefficients})
