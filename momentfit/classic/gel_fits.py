@@ -1,6 +1,5 @@
 """GEL fits whose covariances and tests weight the rows by their implied probabilities."""
 
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -22,6 +21,7 @@ from momentfit.inference.results import TestResult, TestSet
 from momentfit.models.base import MomentModel
 from momentfit.options import choose, flag, spelling
 from momentfit.remodel.restricted import RestrictedModel
+from momentfit.report.parts import Options, Parts
 from momentfit.types import FloatArray, Theta
 
 
@@ -154,9 +154,7 @@ def _classic_gel_spec_test(fit: ClassicGelFit, type: str | None = None) -> TestR
 
 
 @summary_parts.register(ClassicGelFit)
-def _classic_gel_summary(
-    thing: ClassicGelFit, fit: ClassicGelFit, vcov_options: Mapping[str, Any]
-) -> Iterator[tuple[str, object]]:
+def _classic_gel_summary(thing: ClassicGelFit, fit: ClassicGelFit, vcov_options: Options) -> Parts:
     yield from summary_parts.dispatch(GelFit)(thing, fit, vcov_options)
     if fit.full_vcov and isinstance(fit.model, RestrictedModel):
         yield "As if no parameter were fixed", lambda: as_if_free_table(fit, vcov_options)

@@ -1,6 +1,5 @@
 """GMM fits with the R package gmm's conventions for J, the covariance, `bread` and `estfun`."""
 
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -32,6 +31,7 @@ from momentfit.generics.weak import ar_test, clr_test, conf_set, k_test, kp_test
 from momentfit.models.base import MomentModel
 from momentfit.options import choose, real, spelling, whole
 from momentfit.remodel.restricted import RestrictedModel
+from momentfit.report.parts import Options, Parts
 from momentfit.types import FloatArray, Theta, Which
 
 _TYPES = {"twoStep": "twostep", "cue": "cue", "iterative": "iter", "iter": "iter"}
@@ -224,9 +224,7 @@ for _function in (k_test, conf_set, ar_test, clr_test, kp_test, sw_test, mop_tes
 
 
 @summary_parts.register(ClassicGmmFit)
-def _classic_gmm_summary(
-    thing: ClassicGmmFit, fit: ClassicGmmFit, vcov_options: Mapping[str, Any]
-) -> Iterator[tuple[str, object]]:
+def _classic_gmm_summary(thing: ClassicGmmFit, fit: ClassicGmmFit, vcov_options: Options) -> Parts:
     yield from summary_parts.dispatch(GmmFit)(thing, fit, vcov_options)
     if fit.trusted:
         yield "Covariance", "the inverse of the given weights (TrueFixed)"

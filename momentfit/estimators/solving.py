@@ -52,11 +52,7 @@ class SearchOptions:
     @property
     def options(self) -> dict[str, Any]:
         """Those that are set, as keywords."""
-        found = {
-            "bounds": self.bounds,
-            "constraints": self.constraints,
-            "optimizer": self.optimizer,
-        }
+        found = attrs.asdict(self, recurse=False)
         return {name: value for name, value in found.items() if value is not None}
 
     @property
@@ -90,6 +86,12 @@ class SearchOptions:
         return best.theta, Convergence(
             status, reason, best.residual, best.steps, best.binding, optima, outcome.undercut
         )
+
+
+def limits_of(fit: Fit) -> dict[str, Any]:
+    """The bounds and constraints under which the fit was made."""
+    options = fit.call.options if fit.call else {}
+    return {name: options.get(name) for name in ("bounds", "constraints")}
 
 
 def rejects(statistic: float, df: int) -> bool:

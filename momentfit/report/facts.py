@@ -116,10 +116,9 @@ def _remodel_summary(thing: Remodel, fit: Fit, vcov_options: Options) -> Parts:
 
 @summary_parts.register(IID)
 def _iid_summary(thing: IID, fit: Fit, vcov_options: Options) -> Parts:
-    if iid_factor.raw(fit.model, fit.estimate) is None:
-        yield "Covariance", f"{describe.raw(thing)}, which for this model means MDS"
-    else:
-        yield "Covariance", f"{describe.raw(thing)} (homoskedastic)"
+    robust = iid_factor.raw(fit.model, fit.estimate) is None
+    meaning = ", which for this model means MDS" if robust else " (homoskedastic)"
+    yield "Covariance", describe.raw(thing) + meaning
 
 
 @summary_parts.register(MDS)
@@ -127,15 +126,10 @@ def _mds_summary(thing: MDS, fit: Fit, vcov_options: Options) -> Parts:
     yield "Covariance", f"{describe.raw(thing)} (robust to heteroskedasticity)"
 
 
-def _counts(spec: Cluster, model: MomentModel) -> str:
-    return " and ".join(
-        f"{count:,}" for count in cluster_counts.raw(model.sample_rows, spec, model)
-    )
-
-
 @summary_parts.register(Cluster)
 def _cluster_summary(thing: Cluster, fit: Fit, vcov_options: Options) -> Parts:
-    counts, why = attempt(lambda: _counts(thing, fit.model))
+    found, why = attempt(lambda: cluster_counts.raw(fit.model.sample_rows, thing, fit.model))
+    counts = " and ".join(f"{count:,}" for count in found or ())
     yield "Clusters", why or f"{counts}{'' if thing.cadjust else ', with cadjust=False'}"
 
 

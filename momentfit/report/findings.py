@@ -1,6 +1,5 @@
 """Everything that is reported about one fit, gathered once for summaries and comparisons."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -17,7 +16,7 @@ from momentfit.remodel.settings import reconfigure
 from momentfit.report import facts
 from momentfit.report.document import Block, Notes
 from momentfit.report.estimates import Estimates, estimates_of, options_text
-from momentfit.report.parts import WARNINGS, Options, attempt, blocks_of
+from momentfit.report.parts import WARNINGS, Options, Parts, attempt, blocks_of
 
 
 @attrs.frozen(eq=False)
@@ -54,7 +53,7 @@ def _specification(fit: Fit) -> tuple[Any, str]:
     return attempt(lambda: spec_test(fit))
 
 
-def _parts_of(thing: object, fit: Fit, options: Options) -> Iterator[tuple[str, object]]:
+def _parts_of(thing: object, fit: Fit, options: Options) -> Parts:
     """What `thing` adds. If its method fails halfway, what came before is kept."""
     found: list[tuple[str, object]] = []
     _, why = attempt(lambda: found.extend(summary_parts(thing, fit, options)))
@@ -63,7 +62,7 @@ def _parts_of(thing: object, fit: Fit, options: Options) -> Iterator[tuple[str, 
         yield f"More about this {type(thing).__name__}", [why]
 
 
-def _covariance(fit: Fit, options: Options) -> Iterator[tuple[str, object]]:
+def _covariance(fit: Fit, options: Options) -> Parts:
     yield "Covariance", describe.raw(fit.model.vcov)
     yield from _parts_of(fit.model.vcov, fit, options)
     yield "Std. errors", options_text(fit, options) or None
@@ -76,7 +75,7 @@ def _covariance(fit: Fit, options: Options) -> Iterator[tuple[str, object]]:
                 yield f"{label} (model_vcov)", content
 
 
-def _parts(fit: Fit, options: Options, test: object) -> Iterator[tuple[str, object]]:
+def _parts(fit: Fit, options: Options, test: object) -> Parts:
     yield from facts.model_facts(fit)
     yield from _covariance(fit, options)
     yield "Specification test", test

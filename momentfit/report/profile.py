@@ -12,6 +12,7 @@ from momentfit.dispatch import generic
 from momentfit.errors import ConvergenceWarning, SpecificationError, on_trial, quietly, warn
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.estimators.solving import limits_of
 from momentfit.generics.estimators import eval_gmm_obj, gmm_fit
 from momentfit.generics.inference import coef, vcov
 from momentfit.generics.private import describe
@@ -51,12 +52,6 @@ def _fit_objective(fit: Fit) -> Objective:
     )
 
 
-def limits(fit: Fit) -> dict[str, Any]:
-    """The bounds and constraints under which the fit was made."""
-    options = fit.call.options if fit.call else {}
-    return {name: options.get(name) for name in ("bounds", "constraints")}
-
-
 @objective_of.register(GmmFit)
 def _gmm_objective(fit: GmmFit) -> Objective:
     cue, model = fit.type == "cue", fit.model
@@ -65,7 +60,7 @@ def _gmm_objective(fit: GmmFit) -> Objective:
     how: dict[str, Any] = {"type": "cue"} if cue else {"weights": fit.weights}
 
     def refit(held: MomentModel, start: Theta) -> Fit:
-        return gmm_fit(held, theta0=start, **how, **limits(fit))
+        return gmm_fit(held, theta0=start, **how, **limits_of(fit))
 
     def value(found: Any) -> float:
         return eval_gmm_obj(found.model, found.estimate, found.weights)
@@ -76,11 +71,9 @@ def _gmm_objective(fit: GmmFit) -> Objective:
 def _walk(objective: Objective, fit: Fit, name: str, values: FloatArray) -> FloatArray:
     """The least objective at each value, going outward so that each search starts warm."""
 
-    def least(value: float, start: Theta) -> tuple[float, Theta]:
+    def least(value: float, start: Theta) -> tuple[float, Theta] | None:
         found = objective.refit(rest_model(objective.model, {name: value}), start)
-        return (
-            (objective.value(found), coef(found, full=True)) if found.converged else (np.nan, start)
-        )
+        return (objective.value(found), coef(found, full=True)) if found.converged else None
 
     heights = np.full(len(values), np.nan)
     middle = int(np.searchsorted(values, fit.theta[name]))

@@ -1,4 +1,4 @@
-"""What a summary says about the strength of a linear model's instruments."""
+"""What a summary says about a linear model's instruments: their strength, and likely slips."""
 
 import functools
 from collections.abc import Iterator
@@ -14,13 +14,12 @@ from momentfit.inference.results import TestResult
 from momentfit.models.base import MomentModel
 from momentfit.models.linear import LinearModel, linear_equation
 from momentfit.models.system import SystemModel
-from momentfit.options import listing
+from momentfit.options import INTERCEPT, listing
 from momentfit.remodel.base import observed
 from momentfit.remodel.restricted import unrestricted
 from momentfit.report import figures
 from momentfit.report.document import Group, TextTable
 from momentfit.report.estimates import fixed_positions
-from momentfit.report.instruments import slips
 from momentfit.report.parts import WARNINGS, Options, Parts, attempt
 from momentfit.types import IntArray
 
@@ -92,16 +91,50 @@ def _advice(found: Diagnosis, names: list[str], where: str, handle: str) -> str:
     )
 
 
-def _strength(
-    part: MomentModel, at: IntArray, fit: Fit, equation: str | None = None
-) -> Iterator[tuple[str, object]]:
+def _slips(model: LinearModel, where: str) -> Iterator[str]:
+    """Warnings of instruments that are legal, but probably not meant. The estimates hide them."""
+    if model.response_position in model.instrument_positions:
+        yield (
+            f"{model.response_name} is among its own instruments{where}, so it is taken to be "
+            "exogenous and the J test means nothing. A system without instruments gives every "
+            "equation all the regressors; simultaneous equations need instruments of their own."
+        )
+    endogenous = {name for name, endo in zip(model.par_names, model.is_endo, strict=True) if endo}
+    if INTERCEPT in endogenous:
+        yield (
+            f"The instruments{where} have no constant, so {INTERCEPT} is treated as endogenous. "
+            "A matrix or a frame of instruments needs its own column of ones."
+        )
+    if made := _made_from(model, endogenous):
+        yield (
+            f"Taken to be exogenous{where}, though made from an endogenous regressor: "
+            f"{listing(made)}. To instrument such terms, write [x + x:w ~ z + z:w]."
+        )
+
+
+def _made_from(model: LinearModel, endogenous: set[str]) -> list[str]:
+    """The exogenous regressors that use a column which, on its own, is endogenous."""
+    if model.encoder is None:
+        return []
+    uses = {
+        name: {column for piece in recipe for column in piece.factor.variables}
+        for name, recipe in zip(model.encoder.names, model.encoder.recipes, strict=True)
+        if name in model.par_names
+    }
+    # An endogenous product does not tell which of its columns is to blame.
+    alone = (own for name, own in uses.items() if name in endogenous and len(own) == 1)
+    blamed = {column for own in alone for column in own}
+    return [name for name, own in uses.items() if name not in endogenous and own & blamed]
+
+
+def _strength(part: MomentModel, at: IntArray, fit: Fit, equation: str | None = None) -> Parts:
     """The parts for one equation, whose parameters stand at `at` in the whole vector."""
     model, _ = attempt(lambda: linear_equation(part, "A test of strength"))
     # Least squares uses no instruments, and a fixed coefficient needs none.
     if model is None or getattr(fit, "kappa", None) == 0:
         return
     where = "" if equation is None else f" in {equation}"
-    yield WARNINGS, list(slips(model, where))
+    yield WARNINGS, list(_slips(model, where))
     estimated = model.is_endo & ~np.isin(at, fixed_positions(fit))
     if not estimated.any():
         return
@@ -135,6 +168,5 @@ def _system_summary(thing: SystemModel, fit: Fit, vcov_options: Options) -> Part
         if _is_fitted(thing, fit):
             yield from _strength(part, at, fit, name)
         if summary_parts.own(part, fit):
-            yield from (
-                (f"{label} ({name})", x) for label, x in summary_parts(part, fit, vcov_options)
-            )
+            for label, content in summary_parts(part, fit, vcov_options):
+                yield f"{label} ({name})", content

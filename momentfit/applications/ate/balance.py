@@ -1,6 +1,5 @@
 """How well the groups are balanced, as tables, in a summary and in a plot."""
 
-from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -15,6 +14,7 @@ from momentfit.generics.ate import check_balance, marginal
 from momentfit.generics.gel import get_imp_prob
 from momentfit.generics.report import Plottable, plot, summary_parts
 from momentfit.options import listing, plain, real, spelling
+from momentfit.report.parts import Options, Parts
 from momentfit.report.result_plots import draw_balance
 
 if TYPE_CHECKING:
@@ -92,9 +92,7 @@ _TARGETS = {
 
 
 @summary_parts.register(AteModel)
-def _ate_summary(
-    thing: AteModel, fit: Fit, vcov_options: Mapping[str, Any]
-) -> Iterator[tuple[str, object]]:
+def _ate_summary(thing: AteModel, fit: Fit, vcov_options: Options) -> Parts:
     c = thing.columns
     further = "" if thing.w is None else f", with {thing.w.strip().removeprefix('~').strip()}"
     sizes = zip((CONTROL, *c.treatments), c.groups.sum(axis=0), strict=True)

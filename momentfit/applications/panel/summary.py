@@ -1,8 +1,6 @@
 """What a summary says about a panel."""
 
 import functools
-from collections.abc import Iterator, Mapping
-from typing import Any
 
 from momentfit.applications.panel.fit import PanelFit
 from momentfit.applications.panel.model import PanelModel
@@ -11,6 +9,7 @@ from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.panel import serial_test
 from momentfit.generics.report import summary_parts
 from momentfit.models.base import MomentModel
+from momentfit.report.parts import Options, Parts
 
 _TRANSFORMS = {
     "difference": "first differences",
@@ -20,9 +19,7 @@ _TRANSFORMS = {
 
 
 @summary_parts.register(PanelModel)
-def _panel_summary(
-    thing: PanelModel, fit: Fit, vcov_options: Mapping[str, Any]
-) -> Iterator[tuple[str, object]]:
+def _panel_summary(thing: PanelModel, fit: Fit, vcov_options: Options) -> Parts:
     yield from summary_parts.dispatch(MomentModel)(thing, fit, vcov_options)
     equations, source = thing.arrays.equations, thing.source
     yield "Model", f"dynamic panel in {_TRANSFORMS[thing.transform]}: {thing.formula}"
@@ -33,27 +30,21 @@ def _panel_summary(
         counts += f"; rows that lack one for a missing value: {thing.n_dropped:,}"
     yield "Observations", counts
     idle = 0 if thing.sample_rows.parent else source.n_entities - thing.n
-    yield (
-        "Entities",
-        f"{thing.n:,} by {thing.entity}" + f" ({idle:,} more with no equation)" * (idle > 0),
-    )
+    more = f" ({idle:,} more with no equation)" if idle > 0 else ""
+    yield "Entities", f"{thing.n:,} by {thing.entity}{more}"
     yield "Moments", f"{thing.q:,} instruments" + ", collapsed" * thing.collapse
     first_lag = (thing.gmm_instruments or {}).get(source.response, (2,))[0]
     if first_lag < 2:
-        yield (
-            "Notes",
-            [
-                f"Lag {first_lag} of {source.response} is correlated with the transformed error, "
-                "so it is no valid instrument. Lags count from the variable itself: "
-                "Stata's gmm(L.y) is {'y': (2, None)}."
-            ],
+        invalid = (
+            f"Lag {first_lag} of {source.response} is correlated with the transformed error, so it "
+            "is no valid instrument. Lags count from the variable itself: Stata's gmm(L.y) is "
+            "{'y': (2, None)}."
         )
+        yield "Notes", [invalid]
 
 
 @summary_parts.register(PanelFit)
-def _panel_fit_summary(
-    thing: PanelFit, fit: Fit, vcov_options: Mapping[str, Any]
-) -> Iterator[tuple[str, object]]:
+def _panel_fit_summary(thing: PanelFit, fit: Fit, vcov_options: Options) -> Parts:
     yield from summary_parts.dispatch(GmmFit)(thing, fit, vcov_options)
     for order in (1, 2):
         test = functools.partial(serial_test, thing, order, **vcov_options)

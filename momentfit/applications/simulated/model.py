@@ -1,7 +1,7 @@
 """The method of simulated moments."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import attrs
@@ -27,6 +27,7 @@ from momentfit.models.identification import check_order
 from momentfit.models.system import SystemModel
 from momentfit.options import flag, floats, listing, whole
 from momentfit.remodel.base import Remodel, original
+from momentfit.report.parts import Options, Parts
 from momentfit.types import FloatArray, Theta
 
 MAX_SIMULATIONS = 100_000
@@ -305,9 +306,7 @@ def _simulated_solution(
 
 
 @summary_parts.register(SimulatedModel)
-def _simulated_summary(
-    thing: SimulatedModel, fit: Fit, vcov_options: Mapping[str, Any]
-) -> Iterator[tuple[str, object]]:
+def _simulated_summary(thing: SimulatedModel, fit: Fit, vcov_options: Options) -> Parts:
     yield from summary_parts.dispatch(MomentModel)(thing, fit, vcov_options)
     shape = "; the moments are step functions" if thing.stepwise else ""
     yield "Simulations", f"{thing.n_sim:,}, from seed {thing.seed}{shape}"

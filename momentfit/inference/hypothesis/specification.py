@@ -8,7 +8,7 @@ from momentfit.covariance.weights import MomentWeights, RootWeights, root_of, we
 from momentfit.errors import ConvergenceWarning, IdentificationError, SpecificationError, warn
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.estimators.gmm.solver import objective, step, unexplained
-from momentfit.estimators.solving import SearchOptions
+from momentfit.estimators.solving import SearchOptions, limits_of
 from momentfit.generics.inference import spec_test
 from momentfit.generics.models import eval_weights
 from momentfit.generics.private import check_identified
@@ -65,8 +65,7 @@ def c_test(fit: GmmFit, which: Which, weights: MomentWeights, scale: float = 1.0
         raise IdentificationError(
             f"The C test of {names} needs the other moments to identify the model. {error}"
         ) from None
-    options = fit.call.options if fit.call else {}
-    how = SearchOptions(options.get("bounds"), options.get("constraints"))
+    how = SearchOptions(**limits_of(fit))
 
     def least(model: MomentModel, weights: MomentWeights) -> float:
         theta, convergence = step(model, weights, fit.estimate, how)

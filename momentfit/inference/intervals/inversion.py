@@ -13,7 +13,7 @@ from momentfit.estimators.fit import Fit
 from momentfit.estimators.gel.fits import GelFit
 from momentfit.estimators.gel.solver import GelProblem, search_gel
 from momentfit.estimators.optimizers import LocalSearch
-from momentfit.estimators.solving import SearchOptions
+from momentfit.estimators.solving import SearchOptions, limits_of
 from momentfit.generics.doors import frame
 from momentfit.generics.gel import gel_fit, solve_gel
 from momentfit.generics.inference import conf_region, confint, spec_test
@@ -52,8 +52,7 @@ class GelProfile:
     def refit(self, values: FloatArray, start: FloatArray, nu: FloatArray) -> GelFit | None:
         """The fit with the parameters fixed; None if restrictions or bounds rule that out."""
         fit, names = self.fit, unrestricted(self.fit.model)[1].names
-        options = fit.call.options if fit.call else {}
-        how = SearchOptions(options.get("bounds"), options.get("constraints"), LocalSearch())
+        how = SearchOptions(**limits_of(fit), optimizer=LocalSearch())
         try:
             model = rest_model.raw(
                 fit.model, dict(zip([names[j] for j in self.at], values, strict=True))
