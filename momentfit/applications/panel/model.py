@@ -10,7 +10,7 @@ import pandas as pd
 
 from momentfit.applications.panel.equations import Arrays
 from momentfit.covariance.specs import HAC
-from momentfit.covariance.weights import MomentWeights
+from momentfit.covariance.weights import MomentWeights, RootWeights
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, warn
 from momentfit.generics.estimators import first_step_weights
@@ -26,13 +26,12 @@ from momentfit.generics.models import (
     model_matrix,
     model_response,
     predict,
-    quadra,
     residuals,
     set_coef,
 )
 from momentfit.models.base import BuiltModel, MomentModel
 from momentfit.models.linear_form import LinearForm
-from momentfit.options import plain, spelling, vector
+from momentfit.options import plain, spelling
 from momentfit.types import FloatArray, Theta, Which
 
 LagLimits = Mapping[str, tuple[int, int | None]]
@@ -152,28 +151,6 @@ def _panel_jacobian(
     return -np.column_stack(sums) * shares[:, None]
 
 
-@attrs.frozen(eq=False, repr=False)
-class GeneralizedInverse(MomentWeights):
-    """Weights of less than full rank."""
-
-    matrix: pd.DataFrame
-
-
-@quadra.register(GeneralizedInverse)
-def _generalized_inverse_quadra(w: GeneralizedInverse, x: Any = None, y: Any = None) -> Any:
-    if x is None and y is None:
-        return w.matrix.copy()
-
-    def columns(values: Any) -> FloatArray:
-        if np.ndim(values) < 2:
-            return vector(values, list(w.matrix.columns), "x", "moment")
-        return np.column_stack([columns(column) for _, column in pd.DataFrame(values).items()])
-
-    left, right = columns(y if x is None else x), columns(x if y is None else y)
-    product = left.T @ w.matrix.to_numpy() @ right
-    return product if product.ndim else float(product)
-
-
 def _inverse(model: MomentModel, matrix: FloatArray) -> MomentWeights:
     """The inverse, or Moore and Penrose's on a unit diagonal, so that units do not matter."""
     scale = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
@@ -182,8 +159,7 @@ def _inverse(model: MomentModel, matrix: FloatArray) -> MomentWeights:
     half = vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]
     if kept.all():
         return eval_weights.dispatch(MomentModel)(model, w=half @ half.T)
-    names = list(model.mom_names)
-    return GeneralizedInverse(pd.DataFrame(half @ half.T, index=names, columns=names))
+    return RootWeights(half.T, model.mom_names, "GeneralizedInverse")
 
 
 @first_step_weights.register(PanelModel)
@@ -236,12 +212,8 @@ def _panel_matrix(model: PanelModel, type: str = "regressors") -> pd.DataFrame:
     z, names = arrays.instruments.toarray(), list(model.mom_names)
     if not arrays.equations.is_system:
         return _observed(model, z, names)
-    parts = {
-        "difference": pd.DataFrame(
-            z[: arrays.equations.counted.start], _index(model, False), names
-        ),
-        "level": _observed(model, z, names),
-    }
+    differences = pd.DataFrame(z[: arrays.equations.counted.start], _index(model, False), names)
+    parts = {"difference": differences, "level": _observed(model, z, names)}
     return pd.concat(parts, names=["equation"])
 
 
