@@ -8,21 +8,19 @@ import pandas as pd
 
 from momentfit.classic.arguments import GEL_TYPES
 from momentfit.classic.recall import updated
-from momentfit.classic.restricted import as_if_free_table, covariance
-from momentfit.data.obs_weights import FrequencyWeights
+from momentfit.classic.restricted import as_if_free, covariance
 from momentfit.estimators.fit import Call, Fit
 from momentfit.estimators.gel.fits import GelFit
 from momentfit.generics.gel import eval_gel, gel_fit, get_imp_prob
 from momentfit.generics.inference import spec_test, vcov
-from momentfit.generics.models import eval_d_moment, eval_moment
+from momentfit.generics.models import eval_moment
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import summary_parts
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.models.base import MomentModel
 from momentfit.options import choose, flag, spelling
-from momentfit.remodel.restricted import RestrictedModel
 from momentfit.report.parts import Options, Parts
-from momentfit.types import FloatArray, Theta
+from momentfit.types import Theta
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -65,39 +63,8 @@ def evaluate_gel(
     return convert(fit, ClassicGelFit, call=call, plain_jacobian=plain_jacobian)
 
 
-@attrs.frozen(kw_only=True, eq=False, repr=False)
-class _PlainJacobian(MomentModel):
-    """Another model's moments, with a mean Jacobian that ignores the probabilities."""
-
-    of: MomentModel
-
-
-@eval_moment.register(_PlainJacobian)
-def _plain_jacobian_moments(model: _PlainJacobian, theta: FloatArray) -> Any:
-    return eval_moment.raw(model.of, theta)
-
-
-@eval_d_moment.register(_PlainJacobian)
-def _unweighted_jacobian(
-    model: _PlainJacobian, theta: FloatArray, imp_prob: FloatArray | None = None
-) -> Any:
-    return eval_d_moment.raw(model.of, theta)
-
-
-def _with_plain_jacobian(fit: ClassicGelFit) -> ClassicGelFit:
-    model, counts = fit.model, fit.model.row_weights.counts
-    plain = _PlainJacobian(
-        of=model,
-        n=model.n,
-        par_names=model.par_names,
-        mom_names=model.mom_names,
-        obs_weights=None if counts is None else FrequencyWeights(counts),
-    )
-    return attrs.evolve(fit, model=plain)
-
-
 @vcov.register(ClassicGelFit)
-def _classic_gel_vcov(
+def _gel_vcov(
     fit: ClassicGelFit,
     theta: None = None,
     *,
@@ -110,21 +77,13 @@ def _classic_gel_vcov(
     weighted = not flag("rob_to_miss", rob_to_miss) if with_imp_prob is None else with_imp_prob
     plain = with_imp_prob is None and weighted and fit.plain_jacobian and not fit.model.smoothing
     options = {"df_adj": df_adj, "rob_to_miss": rob_to_miss, "of": of, "with_imp_prob": weighted}
-
-    def of_free(fit: ClassicGelFit) -> pd.DataFrame:
-        seen = _with_plain_jacobian(fit) if plain else fit
-        matrix: pd.DataFrame = vcov.dispatch(GelFit)(seen, theta, **options)
-        return matrix
-
     if spelling("of", of, ("theta", "lambda")) == "lambda":
         full = fit.full_vcov  # λ has no fixed entries, but its formula follows that of θ.
-    return covariance(fit, of_free, full, fit.full_vcov)
+    return covariance(attrs.evolve(fit, plain_jacobian=plain), GelFit, theta, full, **options)
 
 
 @get_imp_prob.register(ClassicGelFit)
-def _classic_gel_probabilities(
-    fit: ClassicGelFit, pos_prob: bool = True, normalize: bool = True
-) -> Any:
+def _probabilities(fit: ClassicGelFit, pos_prob: bool = True, normalize: bool = True) -> Any:
     return get_imp_prob.dispatch(GelFit)(fit, pos_prob, normalize)
 
 
@@ -146,7 +105,7 @@ def _reweighted(fit: ClassicGelFit, kind: str, test: TestResult) -> TestResult:
 
 
 @spec_test.register(ClassicGelFit)
-def _classic_gel_spec_test(fit: ClassicGelFit, type: str | None = None) -> TestResult | TestSet:
+def _gel_spec_test(fit: ClassicGelFit, type: str | None = None) -> TestResult | TestSet:
     usual = spec_test.dispatch(GelFit)(fit, type)
     if type is not None:
         return _reweighted(fit, spelling("type", type, ("LR", "LM", "J")), usual)
@@ -154,12 +113,11 @@ def _classic_gel_spec_test(fit: ClassicGelFit, type: str | None = None) -> TestR
 
 
 @summary_parts.register(ClassicGelFit)
-def _classic_gel_summary(thing: ClassicGelFit, fit: ClassicGelFit, vcov_options: Options) -> Parts:
+def _gel_summary(thing: ClassicGelFit, fit: ClassicGelFit, vcov_options: Options) -> Parts:
     yield from summary_parts.dispatch(GelFit)(thing, fit, vcov_options)
-    if fit.full_vcov and isinstance(fit.model, RestrictedModel):
-        yield "As if no parameter were fixed", lambda: as_if_free_table(fit, vcov_options)
+    yield from as_if_free(fit, vcov_options)
 
 
 @update.register(ClassicGelFit)
-def _classic_gel_update(fit: ClassicGelFit, **changes: Any) -> Fit:
+def _gel_update(fit: ClassicGelFit, **changes: Any) -> Fit:
     return updated(fit, fit.source, changes)

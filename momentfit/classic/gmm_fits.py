@@ -15,7 +15,7 @@ from momentfit.classic.covariances import (
     with_bandwidth,
 )
 from momentfit.classic.recall import updated
-from momentfit.classic.restricted import as_if_free_table, covariance
+from momentfit.classic.restricted import as_if_free, covariance
 from momentfit.covariance.specs import HAC, IID, MDS
 from momentfit.covariance.weights import MomentWeights
 from momentfit.dispatch import Generic
@@ -30,7 +30,6 @@ from momentfit.generics.report import summary_parts
 from momentfit.generics.weak import ar_test, clr_test, conf_set, k_test, kp_test, mop_test, sw_test
 from momentfit.models.base import MomentModel
 from momentfit.options import choose, real, spelling, whole
-from momentfit.remodel.restricted import RestrictedModel
 from momentfit.report.parts import Options, Parts
 from momentfit.types import FloatArray, Theta, Which
 
@@ -141,7 +140,7 @@ def evaluate_gmm(
 
 
 @spec_test.register(ClassicGmmFit)
-def _classic_gmm_spec_test(
+def _j_test(
     fit: ClassicGmmFit, which: Which | None = None, *, weights: Any = None, df_adj: bool = False
 ) -> Any:
     if weights is None and which is None:
@@ -159,7 +158,7 @@ def _about_zero(fit: ClassicGmmFit) -> ClassicGmmFit:
 
 
 @vcov.register(ClassicGmmFit)
-def _classic_gmm_vcov(
+def _gmm_vcov(
     fit: ClassicGmmFit,
     theta: None = None,
     *,
@@ -175,36 +174,12 @@ def _classic_gmm_vcov(
     asked |= {"bread_only": bread_only, "windmeijer": windmeijer}
     if fit.trusted and not any(asked.values()):
         asked["bread_only"] = True
-
-    def of_free(fit: ClassicGmmFit) -> Any:
-        return vcov.dispatch(GmmFit)(fit, theta, df_adj=df_adj, **asked)
-
-    return covariance(_about_zero(fit) if rob_to_miss else fit, of_free, full, fit.full_vcov)
-
-
-def _weighted_at_estimate(fit: ClassicGmmFit) -> ClassicGmmFit:
-    return attrs.evolve(fit, weights=fit.optimal_weights()) if fit.efficient else fit
-
-
-@bread.register(ClassicGmmFit)
-def _classic_gmm_bread(fit: ClassicGmmFit) -> Any:
-    return bread.dispatch(GmmFit)(_weighted_at_estimate(fit))
-
-
-@estfun.register(ClassicGmmFit)
-def _classic_gmm_estfun(fit: ClassicGmmFit) -> Any:
-    return estfun.dispatch(GmmFit)(_weighted_at_estimate(fit))
-
-
-@meat_gmm.register(ClassicGmmFit)
-def _classic_gmm_meat_gmm(fit: ClassicGmmFit, robust: bool = False) -> Any:
-    return meat_gmm.dispatch(GmmFit)(_weighted_at_estimate(fit), robust)
+    fit = _about_zero(fit) if rob_to_miss else fit
+    return covariance(fit, GmmFit, theta, full, df_adj=df_adj, **asked)
 
 
 @hypothesis_test.register(ClassicGmmFit, ClassicGmmFit)
-def _classic_gmm_hypothesis_test(
-    fit_u: ClassicGmmFit, fit_r: ClassicGmmFit, type: str = "LR", **options: Any
-) -> Any:
+def _test_of_two_fits(fit_u: GmmFit, fit_r: GmmFit, type: str = "LR", **options: Any) -> Any:
     one, other = fit_u.model.vcov, fit_r.model.vcov
     if isinstance(one, HAC) and isinstance(other, HAC) and attrs.evolve(other, bw=one.bw) == one:
         # `cue` and `gmm_with_const` fix a bandwidth, which does not make it another model.
@@ -224,15 +199,14 @@ for _function in (k_test, conf_set, ar_test, clr_test, kp_test, sw_test, mop_tes
 
 
 @summary_parts.register(ClassicGmmFit)
-def _classic_gmm_summary(thing: ClassicGmmFit, fit: ClassicGmmFit, vcov_options: Options) -> Parts:
+def _gmm_summary(thing: ClassicGmmFit, fit: ClassicGmmFit, vcov_options: Options) -> Parts:
     yield from summary_parts.dispatch(GmmFit)(thing, fit, vcov_options)
     if fit.trusted:
         yield "Covariance", "the inverse of the given weights (TrueFixed)"
     if fit.bandwidth is not None and is_automatic(fit.model.vcov):
         again = bandwidth_at(fit.model.vcov, fit.model, fit.estimate)
         yield "Bandwidth", f"{fit.bandwidth:.5g} for the weights and J; {again:.5g} for the errors"
-    if fit.full_vcov and isinstance(fit.model, RestrictedModel):
-        yield "As if no parameter were fixed", lambda: as_if_free_table(fit, vcov_options)
+    yield from as_if_free(fit, vcov_options)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -249,7 +223,7 @@ def fit_tsls(model: MomentModel) -> ClassicTslsFit:
 
 
 @vcov.register(ClassicTslsFit)
-def _classic_tsls_vcov(
+def _tsls_vcov(
     fit: ClassicTslsFit,
     theta: None = None,
     *,
@@ -266,36 +240,33 @@ def _classic_tsls_vcov(
         raise SpecificationError("type and model_vcov ask for different covariances. Choose one.")
     if df_adj is None:
         df_adj = kind != "HC0" and model_vcov is None and not rob_to_miss
-    return vcov.dispatch(GmmFit)(
-        fit,
-        theta,
-        full=full,
-        df_adj=df_adj,
-        rob_to_miss=rob_to_miss,
-        sandwich=sandwich,
-        bread_only=bread_only,
-        model_vcov=model_vcov if kind == "Classical" else MDS(),
-    )
+    spec = model_vcov if kind == "Classical" else MDS()
+    asked = {"rob_to_miss": rob_to_miss, "sandwich": sandwich, "bread_only": bread_only}
+    return vcov.dispatch(GmmFit)(fit, theta, full=full, df_adj=df_adj, model_vcov=spec, **asked)
 
 
-def _unscaled(fit: ClassicTslsFit) -> ClassicTslsFit:
-    return attrs.evolve(fit, weights=eval_weights(fit.model, w="tsls"))
+def _reweighted(fit: GmmFit) -> GmmFit:
+    """The fit under the W of R's `bread` and `estfun`: (Z′Z/n)⁻¹ for `tsls`, or else S(θ̂)⁻¹."""
+    if isinstance(fit, ClassicTslsFit):
+        return attrs.evolve(fit, weights=eval_weights(fit.model, w="tsls"))
+    return attrs.evolve(fit, weights=fit.optimal_weights()) if fit.efficient else fit
 
 
-@bread.register(ClassicTslsFit)
-def _classic_tsls_bread(fit: ClassicTslsFit) -> Any:
-    return bread.dispatch(GmmFit)(_unscaled(fit))
+@bread.register((ClassicGmmFit, ClassicTslsFit))
+def _classic_bread(fit: GmmFit) -> Any:
+    return bread.dispatch(GmmFit)(_reweighted(fit))
 
 
-@estfun.register(ClassicTslsFit)
-def _classic_tsls_estfun(fit: ClassicTslsFit) -> Any:
-    # G is −Z′X/n, so the rows g_i′WG are −e_i x̂_i′.
-    return -estfun.dispatch(GmmFit)(_unscaled(fit))
+@meat_gmm.register((ClassicGmmFit, ClassicTslsFit))
+def _classic_meat(fit: GmmFit, robust: bool = False) -> Any:
+    return meat_gmm.dispatch(GmmFit)(_reweighted(fit), robust)
 
 
-@meat_gmm.register(ClassicTslsFit)
-def _classic_tsls_meat_gmm(fit: ClassicTslsFit, robust: bool = False) -> Any:
-    return meat_gmm.dispatch(GmmFit)(_unscaled(fit), robust)
+@estfun.register((ClassicGmmFit, ClassicTslsFit))
+def _classic_estfun(fit: GmmFit) -> Any:
+    rows = estfun.dispatch(GmmFit)(_reweighted(fit))
+    # G is −Z′X/n, so the rows g_i′WG of 2SLS are −e_i x̂_i′.
+    return -rows if isinstance(fit, ClassicTslsFit) else rows
 
 
 @update.register((ClassicGmmFit, ClassicTslsFit))

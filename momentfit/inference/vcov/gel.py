@@ -49,7 +49,8 @@ def _pieces(fit: GelFit, with_imp_prob: bool) -> tuple[FloatArray, FloatArray, F
     factor = blocks.gram_root(g, shares) / (np.sqrt(len(g)) if shares is None else 1)
     root = weights_root(fit, factor)
     if with_imp_prob:
-        return factor, root, root @ jacobian_of(model, theta, shares)
+        plain = getattr(fit, "plain_jacobian", False)  # A classic fit may weight S, and not G.
+        return factor, root, root @ jacobian_of(model, theta, None if plain else shares)
     return factor, root, whitened_jacobian(model, theta, root)
 
 
