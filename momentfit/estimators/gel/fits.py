@@ -21,6 +21,11 @@ from momentfit.options import flag
 from momentfit.types import FloatArray, IntArray
 
 
+def on_moments(model: MomentModel, used: IntArray) -> MomentModel:
+    """The model on the moments at these positions; itself, if they are all."""
+    return model if len(used) == model.q else select_moments(model, used)
+
+
 @attrs.frozen(eq=False)
 class GelSolution(Solution):
     """What `solve_gel` returns: `theta`, `lambda_` and their `convergence`."""
@@ -72,9 +77,7 @@ class GelFit(Fit):
     @cached
     def active(self) -> MomentModel:
         """The model on the moments in use."""
-        return (
-            self.model if len(self.used) == self.model.q else select_moments(self.model, self.used)
-        )
+        return on_moments(self.model, self.used)
 
     @cached
     def distinct(self) -> IntArray:
@@ -113,9 +116,8 @@ class ImpliedProbabilities:
 
     def __repr__(self) -> str:
         span = f"{len(self.pt)} from {self.pt.min():.3g} to {self.pt.max():.3g}"
-        return (
-            f"<ImpliedProbabilities: {span}; largest mean moment {self.conv_mom.abs().max():.2g}>"
-        )
+        largest = self.conv_mom.abs().max()
+        return f"<ImpliedProbabilities: {span}; largest mean moment {largest:.2g}>"
 
 
 def probabilities(fit: GelFit, g: FloatArray, pos_prob: bool, normalize: bool = True) -> FloatArray:
@@ -133,8 +135,7 @@ def probabilities(fit: GelFit, g: FloatArray, pos_prob: bool, normalize: bool = 
 @get_imp_prob.register(GelFit)
 def _gel_probabilities(fit: GelFit, pos_prob: bool = False, normalize: bool = True) -> Any:
     g = moments(fit.model, fit.estimate)
-    pt = probabilities(
-        fit, g[:, fit.used], flag("pos_prob", pos_prob), flag("normalize", normalize)
-    )
+    pos_prob, normalize = flag("pos_prob", pos_prob), flag("normalize", normalize)
+    pt = probabilities(fit, g[:, fit.used], pos_prob, normalize)
     balance = series(pt @ g, fit.model.mom_names)
     return ImpliedProbabilities(by_row(fit.model, pt), balance, float(abs(pt.sum() - 1)))

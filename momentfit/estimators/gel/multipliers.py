@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from momentfit.errors import ConvergenceWarning, DataError, SpecificationError, warn
-from momentfit.estimators.gel.rho import EL, Rho, Tilted, gel_criterion, read_rho, rho_terms
+from momentfit.estimators.gel.rho import EL, NAMED, Rho, Tilted, gel_criterion, read_rho, rho_terms
 from momentfit.generics.doors import series
 from momentfit.generics.private import describe
 from momentfit.keywords import keywords
@@ -62,7 +62,7 @@ class Inner:
                 found = dual.maximise(g, shares, rho, self.rho.needs_hull, start)
             if found is None:
                 return None
-            return found, gel_criterion.raw(self.rho, found.v, found.terms[0], shares)
+            return found, gel_criterion(self.rho, found.v, found.terms[0], shares)
 
     def at(self, g: FloatArray, nu: FloatArray) -> Dual:
         """The terms of the criterion at given multipliers."""
@@ -72,19 +72,19 @@ class Inner:
 
     def _by_user(self, g: FloatArray, start: FloatArray | None) -> tuple[Dual, float] | None:
         assert self.solver is not None
-        function = getattr(self.rho, "function", None)
+        function, name = getattr(self.rho, "function", None), describe.raw(self.rho)
         result = self.solver(
             g.copy(),
             np.zeros(g.shape[1]) if start is None else start / self.k,
-            gel_type="EL" if function else _type_of(self.rho),
+            gel_type="EL" if function else name if name in NAMED else self.rho,
             rho_fct=function,
             k=self.k,
             restricted_lam=(),
         )
         try:
             lambda_, value, converged = (
-                result[name] if isinstance(result, Mapping) else getattr(result, name)
-                for name in ("lambda_", "obj", "converged")
+                result[key] if isinstance(result, Mapping) else getattr(result, key)
+                for key in ("lambda_", "obj", "converged")
             )
         except (KeyError, AttributeError) as error:
             raise SpecificationError(
@@ -103,14 +103,7 @@ class Inner:
         return (self.at(g, nu), objective.item()) if np.isfinite(objective).all() else None
 
 
-def _type_of(rho: Rho) -> str | Rho:
-    name = describe.raw(rho)
-    return name if name in ("EL", "ET", "EEL", "REEL", "HD", "ETEL", "ETHD") else rho
-
-
-def _continued_log(
-    terms: Callable[[FloatArray], Terms], edge: float
-) -> Callable[[FloatArray], Terms]:
+def _continued_log(terms: Callable[..., Terms], edge: float) -> Callable[[FloatArray], Terms]:
     """EL's ρ, continued as a parabola where a probability would exceed one (Owen 2001).
 
     The maximum stays where it is, and no Newton step leaves the domain.
@@ -189,9 +182,8 @@ def get_lambda(
     labels = getattr(gmat, "columns", [f"moment_{j}" for j in range(g.shape[1])])
     names, inner = tuple(map(str, labels)), Inner(read_rho(gel_type, rho_fct), real("k", k, 0))
     kept = free_multipliers(restricted_lam, names)
-    start = (
-        None if lambda0 is None else finite_vector(lambda0, names, "lambda0", "moment")[kept] * k
-    )
+    given = None if lambda0 is None else finite_vector(lambda0, names, "lambda0", "moment")
+    start = None if given is None else given[kept] * k
     found = inner.solve(g[:, kept], np.full(len(g), 1 / len(g)), start)
     lambda_ = np.zeros(len(names))
     lambda_[kept] = np.nan if found is None else found[0].nu / inner.k

@@ -95,13 +95,8 @@ class RhoFunction(Rho):
     function: Callable[..., ArrayLike]
 
 
-EL, HD, ET, REEL, EEL = (
-    CressieRead(-1),
-    CressieRead(-0.5),
-    CressieRead(0),
-    CressieRead(1),
-    Euclidean(),
-)
+EL, HD, ET, REEL = map(CressieRead, (-1, -0.5, 0, 1))
+EEL = Euclidean()
 NAMED: dict[str, Rho] = {"EL": EL, "ET": ET, "EEL": EEL, "REEL": REEL, "HD": HD}
 NAMED |= {"ETEL": Tilted(0.0), "ETHD": Tilted(0.5)}
 
@@ -109,13 +104,6 @@ NAMED |= {"ETEL": Tilted(0.0), "ETHD": Tilted(0.5)}
 @generic
 def rho_terms(rho: Rho, v: FloatArray) -> Terms:
     """ρ, ρ′ and ρ″ together, which is cheaper than one by one."""
-    raise NotImplementedError
-
-
-@generic
-def gel_criterion(rho: Rho, v: FloatArray, values: FloatArray, shares: FloatArray) -> float:
-    """Q, which θ minimises, given v and ρ(v)."""
-    raise NotImplementedError
 
 
 @rho_terms.register(Rho)
@@ -129,9 +117,8 @@ def _rho_terms(rho: Rho, v: FloatArray) -> Terms:
 def _cressie_read(rho: CressieRead, v: FloatArray) -> Terms:
     gamma = rho.gamma
     if abs(gamma) < 1e-150:  # ET to the last digit, and 1/γ may overflow.
-        less_one = np.expm1(v)
         slope = -np.exp(v)
-        return -less_one, slope, slope
+        return -np.expm1(v), slope, slope
     base = 1 + gamma * v
     outside = None if base.min(initial=1) > 0 else ~(base > 0)
     log = np.log1p(gamma * v)
@@ -172,24 +159,18 @@ _by_terms(Tilted, _tilted)
 
 @eval_rho.register(RhoFunction)
 def _rho_function_rho(rho: RhoFunction, v: FloatArray, derive: int = 0) -> FloatArray:
-    return floats(
-        "The result of rho_fct", rho.function(v[:, None].copy(), np.ones(1), derive, 1)
-    ).ravel()
+    found = rho.function(v[:, None].copy(), np.ones(1), derive, 1)
+    return floats("The result of rho_fct", found).ravel()
 
 
-@gel_criterion.register(Rho)
-def _rho_gel_criterion(rho: Rho, v: FloatArray, values: FloatArray, shares: FloatArray) -> float:
-    return float(shares @ values)
-
-
-@gel_criterion.register(Tilted)
-def _tilted_gel_criterion(
-    rho: Tilted, v: FloatArray, values: FloatArray, shares: FloatArray
-) -> float:
-    top = float(v.max())
-    log_tau = (
-        np.log1p(shares @ np.expm1(v)) if abs(top) < 1 else top + np.log(shares @ np.exp(v - top))
-    )
+def gel_criterion(rho: Rho, v: FloatArray, values: FloatArray, shares: FloatArray) -> float:
+    """Q, which θ minimises, given v and ρ(v)."""
+    if not isinstance(rho, Tilted):
+        return float(shares @ values)
+    if abs(top := float(v.max())) < 1:
+        log_tau = np.log1p(shares @ np.expm1(v))
+    else:
+        log_tau = top + np.log(shares @ np.exp(v - top))
     if rho.power:
         return 2 * float(shares @ np.expm1((v - log_tau) / 2) ** 2)
     return float(log_tau - shares @ v)

@@ -20,7 +20,7 @@ from momentfit.errors import (
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
 from momentfit.estimators.gel.criteria import GelCriterion, criterion_for
-from momentfit.estimators.gel.fits import GelFit, GelSolution
+from momentfit.estimators.gel.fits import GelFit, GelSolution, on_moments
 from momentfit.estimators.gel.multipliers import Inner, free_multipliers, warn_of_redundant
 from momentfit.estimators.gel.rho import Rho, gel_criterion, read_rho
 from momentfit.estimators.gel.starts import repairs, two_step
@@ -81,7 +81,6 @@ class GelProblem:
         cls,
         model: MomentModel,
         gel_type: str | Rho,
-        *,
         rho_fct: Any = None,
         lam_slv: Any = None,
         restricted_lam: Which = (),
@@ -93,27 +92,19 @@ class GelProblem:
             window = smooth(select_moments(model, kept), None).smoothing
             model = smooth(model, window, by_rule=True, automatic=True)
         model = _with_independent_rows(model)
-        if (counts := model.row_weights.counts) is not None:
-            if lam_slv is not None:
-                raise SpecificationError(
-                    "lam_slv sees no weights, so it cannot go with frequencies."
-                )
-            model = model if counts.all() else subset(model, np.flatnonzero(counts).view(Usable))
+        counts = model.row_weights.counts
+        if counts is not None and lam_slv is not None:
+            raise SpecificationError("lam_slv sees no weights, so it cannot go with frequencies.")
+        if counts is not None and not counts.all():
+            model = subset(model, np.flatnonzero(counts).view(Usable))
         k = 1.0 if model.smoothing is None else model.smoothing.k
         return cls(model, kept, Inner(rho, k, alpha, lam_slv))
-
-    @property
-    def active(self) -> MomentModel:
-        return (
-            self.model if len(self.kept) == self.model.q else select_moments(self.model, self.kept)
-        )
 
     def nu(self, lambda_: Theta | None, option: str) -> FloatArray | None:
         if lambda_ is None:
             return None
-        return (
-            self.inner.k * finite_vector(lambda_, self.model.mom_names, option, "moment")[self.kept]
-        )
+        values = finite_vector(lambda_, self.model.mom_names, option, "moment")
+        return self.inner.k * values[self.kept]
 
     def solution(
         self, criterion: GelCriterion, theta: FloatArray, convergence: Convergence
@@ -140,7 +131,11 @@ class GelProblem:
         lambda_ = vector(solution.lambda_, self.model.mom_names, "lambda_", "moment")
         objective, used = getattr(solution, "objective", None), getattr(solution, "used", None)
         if objective is None:
-            objective = self.objective(theta, self.inner.k * lambda_[self.kept])
+            g = moments(on_moments(self.model, self.kept), theta)
+            at = self.inner.at(g, self.inner.k * lambda_[self.kept])
+            shares = self.model.row_weights.all_shares()
+            with np.errstate(all="ignore"):
+                objective = gel_criterion(self.inner.rho, at.v, at.terms[0], shares)
         return GelFit(
             model=self.model,
             theta=theta,
@@ -151,14 +146,6 @@ class GelProblem:
             inner=self.inner,
             used=self.kept if used is None else used,
         )
-
-    def objective(self, theta: FloatArray, nu: FloatArray) -> float:
-        at, shares = (
-            self.inner.at(moments(self.active, theta), nu),
-            self.model.row_weights.all_shares(),
-        )
-        with np.errstate(all="ignore"):
-            return float(gel_criterion.raw(self.inner.rho, at.v, at.terms[0], shares))
 
 
 _OF_SETUP = ("rho_fct", "lam_slv", "restricted_lam", "alpha")
@@ -181,17 +168,10 @@ def _general_gel_solution(
     optimizer: Any = None,
 ) -> GelSolution:
     with quietly() as notes:
-        setup = GelProblem.of(
-            model,
-            gel_type,
-            rho_fct=rho_fct,
-            lam_slv=lam_slv,
-            restricted_lam=restricted_lam,
-            alpha=alpha,
-        )
+        setup = GelProblem.of(model, gel_type, rho_fct, lam_slv, restricted_lam, alpha)
     for note in notes:
         warn(note)
-    active = setup.active
+    active = on_moments(setup.model, setup.kept)
     check_identified.raw(active)
     if active.n <= active.q and setup.inner.is_saddle_point:
         raise IdentificationError(
@@ -211,7 +191,7 @@ def search_gel(
     setup: GelProblem, start: FloatArray | None, nu: FloatArray | None, how: SearchOptions
 ) -> GelSolution:
     """Minimise Q from `start` and from two-step GMM; from a good `start` alone if warm."""
-    model, warm = setup.active, plan_of(how.optimizer).warm
+    model, warm = on_moments(setup.model, setup.kept), plan_of(how.optimizer).warm
     criterion = criterion_for(model, setup.inner, nu)
     if not model.k:
         return setup.solution(criterion, *how.nothing_free(model))
@@ -243,11 +223,10 @@ def search_gel(
 def _general_gel_fit(model: MomentModel, gel_type: str | Rho = "EL", **options: Any) -> GelFit:
     options = protected(options)
     call = Call(gel_fit, {"gel_type": gel_type, **options})
+    of_setup = {name: value for name, value in options.items() if name in _OF_SETUP}
 
     def estimate(model: MomentModel, first_try: bool) -> GelFit:
-        setup = GelProblem.of(
-            model, gel_type, **{k: v for k, v in options.items() if k in _OF_SETUP}
-        )
+        setup = GelProblem.of(model, gel_type, **of_setup)
         rest = {name: value for name, value in options.items() if name != "theta0"}
         theta0 = options.get("theta0") if first_try else None
         return setup.fit(solve_gel.raw(setup.model, gel_type, theta0, **rest), call)
@@ -269,19 +248,14 @@ def _general_eval_gel(
     alpha: float | None = None,
 ) -> GelFit:
     theta = finite_vector(require_theta(theta, model), model.par_names)
-    options = {
-        "rho_fct": rho_fct,
-        "lam_slv": lam_slv,
-        "restricted_lam": restricted_lam,
-        "alpha": alpha,
-    }
-    call = Call(
-        eval_gel, {"theta": theta, "lambda_": protected(lambda_), "gel_type": gel_type, **options}
-    )
+    options = dict(zip(_OF_SETUP, (rho_fct, lam_slv, restricted_lam, alpha), strict=True))
+    point = {"theta": theta, "lambda_": protected(lambda_)}
+    call = Call(eval_gel, {**point, "gel_type": gel_type, **options})
     with recording() as notes:
         setup = GelProblem.of(model, gel_type, **options)
         if lambda_ is None:
-            solution = setup.solution(criterion_for(setup.active, setup.inner), theta, EVALUATED)
+            criterion = criterion_for(on_moments(setup.model, setup.kept), setup.inner)
+            solution = setup.solution(criterion, theta, EVALUATED)
         else:
             values = np.zeros(model.q)
             values[setup.kept] = setup.nu(lambda_, "lambda_")
