@@ -2,7 +2,6 @@
 
 import momentfit.applications.ate.balance
 import momentfit.applications.ate.effects
-import momentfit.applications.panel.summary
 import momentfit.covariance.hac
 import momentfit.covariance.independent
 import momentfit.distributed.covariance

@@ -22,7 +22,8 @@ def char_stable(theta: Theta, tau: ArrayLike, pm: int = 0) -> NDArray[np.complex
     """
     values = list(theta.values()) if isinstance(theta, dict) else np.asarray(theta)
     names = ("alpha", "beta", "gamma", "delta")
-    alpha, beta, gamma, delta = vector(theta if set(names) == _keys(theta) else values, names)
+    named = hasattr(theta, "keys") and set(theta.keys()) == set(names)
+    alpha, beta, gamma, delta = vector(theta if named else values, names)
     at, first = floats("tau", tau), whole("pm", pm, 0, 1) == 1
     with np.errstate(all="ignore"):
         log_size = np.log(np.abs(at if first else gamma * at))
@@ -35,7 +36,3 @@ def char_stable(theta: Theta, tau: ArrayLike, pm: int = 0) -> NDArray[np.complex
         skew = np.where(spread == 0, 0, spread * beta * np.sign(at) * w)
         found = np.exp(-spread + 1j * (delta * at - skew))
     return np.where(at == 0, 1, found).astype(np.complex128)
-
-
-def _keys(theta: Theta) -> set[object]:
-    return set(theta.keys()) if hasattr(theta, "keys") else set()

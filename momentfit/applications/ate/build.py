@@ -68,10 +68,8 @@ def ate_gel(
            lower   upper
     treat  -80.0  1837.0
     """
-    own = Keywords.of(ate_gel, "").names
-    options = Keywords("ate_gel", [*own, *list(Keywords.of(gel_fit, "").names)[2:]]).respell(
-        options
-    )
+    own, of_fit = Keywords.of(ate_gel, "").names, list(Keywords.of(gel_fit, "").names)[2:]
+    options = Keywords("ate_gel", [*own, *of_fit]).respell(options)
     model = _build(g, balm, w, mom_type, pop_mom, family, data, missing)
     fit = gel_fit(model, gel_type, **options)
     assert isinstance(fit, AteFit)
@@ -193,9 +191,8 @@ def _build(
 def _start(model: AteModel) -> FloatArray:
     """The unweighted regression and the groups' shares, which solve the first k moments."""
     c, exact = model.columns, model[: model.k]
-    start = np.r_[
-        model.link.inverse(c.y.mean()), np.zeros(c.z.shape[1] - 1), c.treated.mean(axis=0)
-    ]
+    constant = model.link.inverse(c.y.mean())
+    start = np.r_[constant, np.zeros(c.z.shape[1] - 1), c.treated.mean(axis=0)]
     with quietly():
         found = solve_gmm(exact, eval_weights(exact, w="ident"), start)
     return np.asarray(found.theta if found.converged else start)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from scipy.linalg import block_diag
 
 from momentfit.applications.ate.fit import AteFit, Influence
@@ -16,16 +15,16 @@ from momentfit.generics.gel import eval_rho, get_imp_prob
 from momentfit.generics.inference import bread, estfun, fit_eta, mom_fct, vcov
 from momentfit.generics.models import eval_moment
 from momentfit.generics.report import summary
+from momentfit.inference.results import z_table
 from momentfit.models.build import moment_model
 from momentfit.options import flag
-from momentfit.remodel.restricted import RestrictedModel
+from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray
 
 
 def _indexes(fit: AteFit, theta: FloatArray) -> FloatArray:
     """β₀ + β_j + w_i′γ, with a column for the control and one for each treatment."""
-    model, c = fit.model, fit.design.columns
-    whole = model.restriction.expand(theta) if isinstance(model, RestrictedModel) else theta
+    c, whole = fit.design.columns, unrestricted(fit.model)[1].expand(theta)
     effects = whole[1 : 1 + len(c.treatments)]
     untreated = fit.design.index_at(whole) - c.treated @ effects
     return np.asarray(untreated[:, None] + np.r_[0.0, effects])
@@ -33,14 +32,12 @@ def _indexes(fit: AteFit, theta: FloatArray) -> FloatArray:
 
 def _slopes(fit: AteFit, shares: FloatArray) -> FloatArray:
     """The derivative in θ of each group's mean probability under `shares`."""
-    model, c = fit.model, fit.design.columns
+    c = fit.design.columns
     density = fit.design.link.slope(_indexes(fit, fit.estimate)) * shares[:, None]
     arms = len(c.treatments)
     slopes = np.hstack([density.T @ c.z, np.zeros((1 + arms, arms))])
     slopes[:, 1 : 1 + arms] = np.diag(density.sum(axis=0))[:, 1:]
-    if isinstance(model, RestrictedModel):
-        return slopes @ model.restriction.jacobian(fit.estimate)
-    return slopes
+    return slopes @ unrestricted(fit.model)[1].jacobian(fit.estimate)
 
 
 def _robust(fit: AteFit, means: FloatArray) -> FloatArray:
@@ -115,11 +112,9 @@ def _ate_marginal(
     contrasts[1:, 0] = -1
     estimates, variances = contrasts @ means, (contrasts @ matrix @ contrasts.T).diagonal()
     # An effect that a restriction sets to zero has a variance of rounding errors, and no test.
-    errors = np.sqrt(np.where(variances < 1e-12 * matrix.diagonal(), 0, variances))
-    z = estimates / np.where(errors > 0, errors, np.nan)
-    table = {"estimate": estimates, "std_error": errors, "statistic": z}
+    variances = np.where(variances < 1e-12 * matrix.diagonal(), 0, variances)
     names = [CONTROL, *fit.design.columns.treatments]
-    return pd.DataFrame(table | {"pvalue": 2 * special.ndtr(-np.abs(z))}, names)
+    return z_table(pd.Series(estimates, names), np.diag(variances))
 
 
 @marginal.register(object)

@@ -77,8 +77,7 @@ def _with_target(fit: AteFit, target: FloatArray | None = None) -> GelFit:
     if isinstance(fit.model, RestrictedModel):
         model = attrs.evolve(fit.model, parent=model)
     fields: dict[str, Any] = {str(f.alias): getattr(fit, f.name) for f in attrs.fields(GelFit)}
-    fields["model"] = model
-    return GelFit(**fields)
+    return GelFit(**fields | {"model": model})
 
 
 @fit_eta.register(AteFit)
@@ -158,10 +157,9 @@ def _ate_vcov(
     found, model = Influence.of(fit, with_imp_prob), fit.model
     if plain(of) == "lambda":
         rows = found.lambda_ @ np.diag(np.diag(usual) > 0)[fit.used]
-    elif full and isinstance(model, RestrictedModel):
-        rows = found.theta @ model.restriction.jacobian(fit.estimate).T
     else:
-        rows = found.theta
+        slopes = unrestricted(model)[1].jacobian(fit.estimate)
+        rows = found.theta @ slopes.T if full else found.theta
     matrix = found.covariance(rows) * (model.n / (model.n - model.k) if df_adj else 1)
     return pd.DataFrame(matrix, usual.index, usual.columns)
 
@@ -199,14 +197,12 @@ def _for_test(fit: AteFit, type: str) -> Any:
 
 
 @confint.register(AteFit)
-def _ate_confint(
-    fit: AteFit, parm: Which | None = None, *, type: str = "Wald", **options: Any
-) -> Any:
+def _confint(fit: AteFit, parm: Which | None = None, *, type: str = "Wald", **options: Any) -> Any:
     return confint.dispatch(GelFit)(_for_test(fit, type), parm, type=type, **options)
 
 
 @conf_region.register(AteFit)
-def _ate_conf_region(fit: AteFit, parm: Which, *, type: str = "Wald", **options: Any) -> Any:
+def _conf_region(fit: AteFit, parm: Which, *, type: str = "Wald", **options: Any) -> Any:
     return conf_region.dispatch(GelFit)(_for_test(fit, type), parm, type=type, **options)
 
 
@@ -224,9 +220,7 @@ def _ate_test_of_two_fits(fit_u: AteFit, fit_r: Fit, type: str = "LR", **options
 
 
 @bootstrap.register(AteFit)
-def _ate_bootstrap(
-    fit: AteFit, reps: int = 999, *, scheme: str | None = None, **options: Any
-) -> Any:
+def _bootstrap(fit: AteFit, reps: int = 999, *, scheme: str | None = None, **options: Any) -> Any:
     if scheme is not None and plain(str(scheme)) != "robust":
         raise SpecificationError(
             f"scheme={scheme!r} would draw from a population whose groups are balanced already. "

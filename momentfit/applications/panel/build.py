@@ -124,9 +124,8 @@ def _build(table: Table, **given: Any) -> PanelModel:
     limits = [(response.factors[0], (2, None))]
     if given["gmm_instruments"] is not None:
         limits = [(variables.factor(x), pair) for x, pair in given["gmm_instruments"].items()]
-    levels = variables.levels(
-        response, regressors, given["instruments"], [x for x, _ in limits], transform == "system"
-    )
+    instrumented, in_levels = [x for x, _ in limits], transform == "system"
+    levels = variables.levels(response, regressors, given["instruments"], instrumented, in_levels)
     used = _in_use(Equations(transform, calendar.entity[levels.rows], calendar.period[levels.rows]))
     rows = levels.rows[used]
     entities, entity = np.unique(calendar.entity[rows], return_inverse=True)
@@ -136,9 +135,8 @@ def _build(table: Table, **given: Any) -> PanelModel:
         return f"{given['time']}_{calendar.origin + calendar.step * period}"
 
     periods = _periods_with_effects(equations) if given["time_effects"] else rows[:0]
-    names, columns, blocks = _columns(
-        equations, levels, used, periods, [*map(period_name, periods)]
-    )
+    effects = [*map(period_name, periods)]
+    names, columns, blocks = _columns(equations, levels, used, periods, effects)
     lags = Lags(calendar, equations, calendar.entity[rows], given["collapse"], period_name)
     for factor, (first, last) in limits:
         name, values = variables.shown(factor.label), variables.values(factor)

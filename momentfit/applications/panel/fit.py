@@ -1,5 +1,6 @@
-"""`PanelFit`: the covariances and tests that are usual for dynamic panels."""
+"""`PanelFit`: the covariances, tests and summary that are usual for dynamic panels."""
 
+import functools
 from typing import Any, NoReturn
 
 import attrs
@@ -25,12 +26,14 @@ from momentfit.generics.inference import bread, coef, estfun, fit_eta, mom_fct, 
 from momentfit.generics.models import eval_weights
 from momentfit.generics.panel import serial_test
 from momentfit.generics.remodel import convert, update
+from momentfit.generics.report import summary_parts
 from momentfit.inference.results import TestResult
 from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
 from momentfit.options import flag, listing, plain, whole
 from momentfit.remodel.base import original
-from momentfit.remodel.restricted import RestrictedModel, unrestricted
+from momentfit.remodel.restricted import unrestricted
+from momentfit.report.parts import Options, Parts
 from momentfit.types import FloatArray, Which
 
 
@@ -194,8 +197,7 @@ def _panel_serial_test(fit: PanelFit, order: int, **vcov_options: Any) -> TestRe
     counted = scaled if weights.counts is None else scaled * weights.counts
     variance = float(counted @ scaled)
     if model.k:
-        if isinstance(model, RestrictedModel):
-            slope = slope @ model.restriction.jacobian(fit.estimate)
+        slope = slope @ unrestricted(model)[1].jacobian(fit.estimate)
         # Each entity's part in the error of the estimate.
         influence = -(estfun(fit) @ bread(fit)).to_numpy() / weights.size
         covariance = vcov(fit, **vcov_options | {"full": False}).to_numpy()
@@ -203,13 +205,9 @@ def _panel_serial_test(fit: PanelFit, order: int, **vcov_options: Any) -> TestRe
     if not variance > 0:
         warn(f"The AR({order}) test is undefined: its estimated variance is not positive.")
     z = counted.sum() / np.sqrt(variance) if variance > 0 else np.nan
-    return TestResult(
-        name=f"Arellano-Bond AR({order}) z test",
-        null=f"the differenced errors are uncorrelated at lag {order}",
-        statistic=z,
-        df=1,
-        pvalue=2 * special.ndtr(-abs(z)),
-    )
+    name = f"Arellano-Bond AR({order}) z test"
+    null = f"the differenced errors are uncorrelated at lag {order}"
+    return TestResult(name=name, null=null, statistic=z, df=1, pvalue=2 * special.ndtr(-abs(z)))
 
 
 def _autocovariance(fit: PanelFit, order: int) -> tuple[FloatArray, FloatArray]:
@@ -234,3 +232,46 @@ def _autocovariance(fit: PanelFit, order: int) -> tuple[FloatArray, FloatArray]:
     weighted = lagged if multipliers is None else lagged * multipliers[entity]
     products = np.asarray(np.bincount(entity, errors * lagged, panel.n), dtype=np.float64)
     return products, weighted @ differences[:, 1:]
+
+
+_TRANSFORMS = {
+    "difference": "first differences",
+    "fod": "forward orthogonal deviations",
+    "system": "first differences and levels",
+}
+
+
+@summary_parts.register(PanelModel)
+def _panel_summary(thing: PanelModel, fit: Fit, vcov_options: Options) -> Parts:
+    yield from summary_parts.dispatch(MomentModel)(thing, fit, vcov_options)
+    equations, source = thing.arrays.equations, thing.source
+    yield "Model", f"dynamic panel in {_TRANSFORMS[thing.transform]}: {thing.formula}"
+    counts = f"{len(equations.transformed):,} transformed equations"
+    if equations.is_system:
+        counts = f"{len(equations.entity):,} level equations and {counts}"
+    if thing.n_dropped:
+        counts += f"; rows that lack one for a missing value: {thing.n_dropped:,}"
+    yield "Observations", counts
+    idle = 0 if thing.sample_rows.parent else source.n_entities - thing.n
+    more = f" ({idle:,} more with no equation)" if idle > 0 else ""
+    yield "Entities", f"{thing.n:,} by {thing.entity}{more}"
+    yield "Moments", f"{thing.q:,} instruments" + ", collapsed" * thing.collapse
+    first_lag = (thing.gmm_instruments or {}).get(source.response, (2,))[0]
+    if first_lag < 2:
+        invalid = (
+            f"Lag {first_lag} of {source.response} is correlated with the transformed error, so it "
+            "is no valid instrument. Lags count from the variable itself: Stata's gmm(L.y) is "
+            "{'y': (2, None)}."
+        )
+        yield "Notes", [invalid]
+
+
+@summary_parts.register(PanelFit)
+def _panel_fit_summary(thing: PanelFit, fit: Fit, vcov_options: Options) -> Parts:
+    yield from summary_parts.dispatch(GmmFit)(thing, fit, vcov_options)
+    for order in (1, 2):
+        test = functools.partial(serial_test, thing, order, **vcov_options)
+        yield f"Serial correlation, AR({order})", test
+    corrected = any(vcov_options.get(name) for name in ("windmeijer", "rob_to_miss"))
+    if thing.type == "twostep" and thing.model.q > thing.model.k and not corrected:
+        yield "Notes", ["Two-step errors tend to be far too small. Pass windmeijer=True."]

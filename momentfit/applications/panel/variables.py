@@ -1,6 +1,7 @@
 """Panel formulas: `lag` becomes a column of the data, and the rest is an ordinary formula."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import attrs
 import numpy as np
@@ -10,6 +11,7 @@ from momentfit.data.tables import Table, missing_rows
 from momentfit.errors import SpecificationError
 from momentfit.formulas.calls import read_number
 from momentfit.formulas.design import build_design
+from momentfit.formulas.encoding import Recipe
 from momentfit.formulas.factors import Column, Factor, Reader
 from momentfit.formulas.formula import Side, parse_equation, parse_side
 from momentfit.formulas.tokens import Token, Tokens, split, tokenize, written
@@ -89,11 +91,10 @@ class Variables:
         earlier = self.calendar.locate(self.calendar.entity, self.calendar.period - int(count))
         plain = Column.named(factor.variables[0])
         if isinstance(factor, Column) and not plain.is_fixed(Reader(self.table, {})):
-            lagged = self.table.series(plain.label).iloc[earlier].where(earlier >= 0).array
-            self.table = self.table.with_columns({name: lagged})
+            lagged: Any = self.table.series(plain.label).iloc[earlier].where(earlier >= 0).array
         else:
-            values = np.where(earlier >= 0, self.values(factor)[earlier], np.nan)
-            self.table = self.table.with_columns({name: values})
+            lagged = np.where(earlier >= 0, self.values(factor)[earlier], np.nan)
+        self.table = self.table.with_columns({name: lagged})
         self._sources[name] = self.sources(factor.variables)
         return name
 
@@ -137,19 +138,17 @@ class Variables:
         sides = [response, *(_with_constant(side, intercept or not in_levels) for side in sides)]
         design = build_design(self.table, sides)
         rows = np.arange(self.table.n) if design.rows is None else design.rows
-        suspect = self.sources(
-            [*response.variables, *(v for f in instrumented for v in f.variables)]
-        )
+        lagged = [name for factor in instrumented for name in factor.variables]
+        suspect = self.sources([*response.variables, *lagged])
+
+        def is_suspect(recipe: Recipe) -> bool:
+            return bool(suspect & self.sources(v for p in recipe for v in p.factor.variables))
 
         def columns(side: int, exogenous: bool = False) -> tuple[list[str], FloatArray]:
             kept = [
                 j
                 for j, recipe in enumerate(design.encoders[side].recipes)
-                if design.names[side][j] != INTERCEPT
-                and not (
-                    exogenous
-                    and suspect & self.sources(v for p in recipe for v in p.factor.variables)
-                )
+                if design.names[side][j] != INTERCEPT and not (exogenous and is_suspect(recipe))
             ]
             names = [self.shown(design.names[side][j]) for j in kept]
             return names, design.columns[:, design.sides[side][kept]]

@@ -15,7 +15,7 @@ from momentfit.covariance.weights import MomentWeights
 from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.errors import DataError, MomentfitError, SpecificationError
 from momentfit.estimators.fit import Fit, Solution
-from momentfit.estimators.solving import announce, needed_start
+from momentfit.estimators.solving import SearchOptions, announce, needed_start
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.models import eval_d_moment, eval_moment, set_coef
 from momentfit.generics.remodel import update
@@ -287,8 +287,7 @@ def _simulated_solution(
     constraints: Any = None,
     optimizer: Any = None,
 ) -> Solution:
-    given = {"bounds": bounds, "constraints": constraints}
-    limits = {name: value for name, value in given.items() if value is not None}
+    limits = SearchOptions(bounds, constraints).options
     usual: Callable[..., Solution] = solve_gmm.dispatch(MomentModel, MomentWeights)
     if _is_stepwise(model) and model.k:
         check_order(model)

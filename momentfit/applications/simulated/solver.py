@@ -92,15 +92,13 @@ class _Tangent:
         # Bounds and constraints speak of the whole vector, so the restrictions are kept.
         names = model.parent.par_names
         chosen = np.eye(len(names))[[names.index(name) for name in model.par_names]]
-        parent = plane(slope=slope @ chosen, par_names=names)
-        return model.on(parent)
+        return model.on(plane(slope=slope @ chosen, par_names=names))
 
     def target(self, theta: FloatArray, mean: FloatArray) -> tuple[FloatArray, bool]:
         """The minimum of the approximation through `mean` at θ, and whether a limit binds."""
         limits = self.task.limits
-        found = solve_gmm(
-            self._plane(theta, mean, bool(limits)), self.task.weights, theta, **limits
-        )
+        plane = self._plane(theta, mean, bool(limits))
+        found = solve_gmm(plane, self.task.weights, theta, **limits)
         if not found.converged:
             raise IdentificationError(found.convergence.reason)
         return np.asarray(found.theta, dtype=np.float64), found.convergence.binding
@@ -199,9 +197,8 @@ class Task:
         for j in range(_MAX_CHORD_STEPS):
             target, binding = tangent.target(theta, mean)
             distance = tangent.distance(target - theta)
-            visited.append(
-                Point(theta, self.value(mean), "", distance, count + j, binding, tangent)
-            )
+            point = Point(theta, self.value(mean), "", distance, count + j, binding, tangent)
+            visited.append(point)
             if distance < (enough if j == 0 else _STEP_TOL):
                 break
             theta = theta + (target - theta) / max(1, j / 2)
@@ -284,10 +281,12 @@ def search(
     elif task.is_doubtful(best) and any(point.value < _UNDERCUT * best.value for point in tried):
         reason = "a search that did not converge reached a lower objective than any minimum found"
         return best.theta, Convergence("failed", reason, best.residual, best.iterations)
-    status, optima = "failed" if best.fault else "converged", _optima(task, tried) if many else None
-    return best.theta, Convergence(
-        status, reason, best.residual, best.iterations, best.binding, optima
-    )
+    rows = [[*group[0].theta, group[0].value, len(group)] for group in _minima(tried)]
+    columns = [*task.model.par_names, "objective", "starts"]
+    optima = pd.DataFrame(rows, columns=columns) if many else None
+    status = "failed" if best.fault else "converged"
+    found = Convergence(status, reason, best.residual, best.iterations, best.binding, optima)
+    return best.theta, found
 
 
 def _minima(tried: list[Point]) -> list[list[Point]]:
@@ -306,8 +305,3 @@ def _minima(tried: list[Point]) -> list[list[Point]]:
 def _best(tried: list[Point]) -> Point:
     minima = _minima(tried)
     return minima[0][0] if minima else min(tried, key=lambda point: point.value)
-
-
-def _optima(task: Task, tried: list[Point]) -> pd.DataFrame:
-    rows = [[*group[0].theta, group[0].value, len(group)] for group in _minima(tried)]
-    return pd.DataFrame(rows, columns=[*task.model.par_names, "objective", "starts"])
