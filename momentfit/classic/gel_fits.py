@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from momentfit.classic.arguments import GEL_TYPES
-from momentfit.classic.recall import updated
-from momentfit.classic.restricted import as_if_free, covariance
-from momentfit.estimators.fit import Call, Fit
+from momentfit.classic.fits import as_if_free, covariance, updated
+from momentfit.estimators.fit import Call
 from momentfit.estimators.gel.fits import GelFit
 from momentfit.generics.gel import eval_gel, gel_fit, get_imp_prob
 from momentfit.generics.inference import spec_test, vcov
@@ -118,6 +117,4 @@ def _gel_summary(thing: ClassicGelFit, fit: ClassicGelFit, vcov_options: Options
     yield from as_if_free(fit, vcov_options)
 
 
-@update.register(ClassicGelFit)
-def _gel_update(fit: ClassicGelFit, **changes: Any) -> Fit:
-    return updated(fit, fit.source, changes)
+update.register(ClassicGelFit)(updated)

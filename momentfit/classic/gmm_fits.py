@@ -14,14 +14,14 @@ from momentfit.classic.covariances import (
     is_automatic,
     with_bandwidth,
 )
-from momentfit.classic.recall import updated
-from momentfit.classic.restricted import as_if_free, covariance
+from momentfit.classic.fits import as_if_free, covariance, updated
 from momentfit.covariance.specs import HAC, IID, MDS
 from momentfit.covariance.weights import MomentWeights
 from momentfit.dispatch import Generic
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Call, Fit
 from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.estimators.gmm.solver import is_optimal
 from momentfit.generics.estimators import eval_gmm, gmm_fit, tsls
 from momentfit.generics.inference import bread, estfun, hypothesis_test, meat_gmm, spec_test, vcov
 from momentfit.generics.models import eval_weights
@@ -70,10 +70,6 @@ class _StoppingRule:
         return bool(np.linalg.norm(theta - previous) < self.crit * (1 + np.linalg.norm(previous)))
 
 
-def _is_optimal(weights: Any) -> bool:
-    return isinstance(weights, str) and weights == "optimal"
-
-
 def read_type(type: str) -> str:
     """The framework's name for one of R's types of GMM."""
     return choose("type", type, _TYPES)
@@ -98,7 +94,7 @@ def fit_gmm(
     kind, rule, spec = read_type(type), _StoppingRule(real("crit", crit, 0)), model.vcov
     shared = {"init_w": init_w, "weights": weights, "theta0": theta0, "bounds": bounds}
     shared |= {"constraints": constraints, "optimizer": optimizer}
-    moving = kind == "iter" and is_automatic(spec) and _is_optimal(weights)
+    moving = kind == "iter" and is_automatic(spec) and is_optimal(weights)
     fit = gmm_fit(
         update(model, vcov=MovingHAC(**attrs.asdict(spec))) if moving else model,
         kind,
@@ -126,7 +122,7 @@ def evaluate_gmm(
     model: MomentModel, *, t0: Theta, tetw: Theta, weights: Any, trusted: bool
 ) -> ClassicGmmFit:
     """A fit at `t0`, whose J has the weights of `tetw`."""
-    efficient = _is_optimal(weights)
+    efficient = is_optimal(weights)
     in_j = eval_weights(model, tetw, weights if trusted else "optimal")
     return convert(
         eval_gmm(model, t0, in_j if efficient else weights),
@@ -269,6 +265,4 @@ def _classic_estfun(fit: GmmFit) -> Any:
     return -rows if isinstance(fit, ClassicTslsFit) else rows
 
 
-@update.register((ClassicGmmFit, ClassicTslsFit))
-def _classic_update(fit: ClassicGmmFit | ClassicTslsFit, **changes: Any) -> Fit:
-    return updated(fit, fit.source, changes)
+update.register((ClassicGmmFit, ClassicTslsFit))(updated)

@@ -1,8 +1,7 @@
 """`gel` and its companions."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import attrs
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -10,9 +9,9 @@ from numpy.typing import ArrayLike
 from momentfit.classic import arguments
 from momentfit.classic.arguments import Bandwidth
 from momentfit.classic.covariances import bandwidth_at, is_automatic
+from momentfit.classic.fits import remembered
 from momentfit.classic.gel_fits import ClassicGelFit, evaluate_gel, fit_gel
 from momentfit.classic.models import MomentFunction, model_and_interval, model_of
-from momentfit.classic.recall import remembered
 from momentfit.classic.windows import window_of
 from momentfit.covariance.specs import HAC
 from momentfit.errors import SpecificationError
@@ -26,8 +25,7 @@ from momentfit.remodel.smoothing import Smoothing
 from momentfit.types import FloatArray, Theta
 
 
-@attrs.frozen
-class _Window:
+class _Window(NamedTuple):
     """A smoothing kernel, its integrals ∫K and ∫K², and the HAC kernel that it implies."""
 
     name: str

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from momentfit.classic import arguments
 from momentfit.classic.arguments import Bandwidth
 from momentfit.classic.covariances import bandwidth_at, with_bandwidth
+from momentfit.classic.fits import remembered
 from momentfit.classic.gmm_fits import (
     ClassicGmmFit,
     ClassicTslsFit,
@@ -17,8 +18,8 @@ from momentfit.classic.gmm_fits import (
     read_type,
 )
 from momentfit.classic.models import MomentFunction, model_and_interval, model_of
-from momentfit.classic.recall import remembered
 from momentfit.errors import SpecificationError
+from momentfit.estimators.gmm.solver import is_optimal
 from momentfit.generics.inference import coef
 from momentfit.generics.remodel import rest_model, update
 from momentfit.keywords import keywords
@@ -115,8 +116,8 @@ def gmm(
     start = arguments.start_of(whole, t0, "t0")
     model = arguments.fixed(arguments.shifted(whole, mustar), eq_const, start)
     start = None if start is None else arguments.free_part(model, whole, start)
-    continuous = read_type(type) == "cue" and model.q > model.k and isinstance(weights, str)
-    if continuous and weights == "optimal" and start is not None and not callable(g):
+    continuous = read_type(type) == "cue" and model.q > model.k and is_optimal(weights)
+    if continuous and start is not None and not callable(g):
         model = with_bandwidth(model, bandwidth_at(model.vcov, model, start))
     return fit_gmm(
         model,
@@ -225,8 +226,7 @@ def gmm_with_const(obj: FitT, which: Which, value: ArrayLike) -> FitT:
     every = tuple(estimate.index)
     names = [every[j] for j in positions(which, every)]
     values = finite_vector(np.atleast_1d(value), names, "value")
-    model = rest_model(
-        with_bandwidth(obj.model, obj.bandwidth), dict(zip(names, values, strict=True))
-    )
+    held = with_bandwidth(obj.model, obj.bandwidth)
+    model = rest_model(held, dict(zip(names, values, strict=True)))
     start = {"theta0": estimate} if isinstance(obj, ClassicGmmFit) else {}
     return update(obj, model=model, **start)

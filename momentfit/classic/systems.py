@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from momentfit.classic import arguments
 from momentfit.classic.arguments import Bandwidth
+from momentfit.classic.fits import remembered
 from momentfit.classic.gmm_fits import ClassicGmmFit, fit_gmm
 from momentfit.classic.models import instruments
-from momentfit.classic.recall import remembered
 from momentfit.errors import SpecificationError
 from momentfit.generics.remodel import rest_model, update
 from momentfit.models.base import MomentModel

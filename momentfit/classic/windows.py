@@ -18,16 +18,14 @@ from momentfit.keywords import keywords
 from momentfit.models.rows import FixedRows
 from momentfit.numerics import bandwidth, hac
 from momentfit.numerics.kernels import kernel_named
-from momentfit.options import finite_vector, floats, real, spelling
+from momentfit.options import finite_vector, floats, read_only, real, spelling
 from momentfit.types import FloatArray, Theta
 
 
 def _two_sided(side: FloatArray) -> FloatArray:
     """The window whose weights at the lags 0, 1, ... are proportional to `side`."""
     weights = np.concatenate([side[:0:-1], side])
-    weights /= weights.sum()
-    weights.flags.writeable = False
-    return weights
+    return read_only(weights / weights.sum())
 
 
 def window_of(kernel: str, bw: float, n: int, tol: float) -> FloatArray:

@@ -21,6 +21,7 @@ from momentfit.errors import (
 )
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.estimators.gmm.solver import is_optimal
 from momentfit.generics.estimators import finish_fit, tsls
 from momentfit.generics.inference import bread, coef, estfun, fit_eta, mom_fct, spec_test, vcov
 from momentfit.generics.models import eval_weights
@@ -30,7 +31,7 @@ from momentfit.generics.report import summary_parts
 from momentfit.inference.results import TestResult
 from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
-from momentfit.options import flag, listing, plain, whole
+from momentfit.options import flag, listing, whole
 from momentfit.remodel.base import original
 from momentfit.remodel.restricted import unrestricted
 from momentfit.report.parts import Options, Parts
@@ -160,8 +161,7 @@ def _has_first_step(fit: PanelFit) -> bool:
 def _panel_conditions(eta: Any, fit: PanelFit) -> FloatArray:
     rows: FloatArray = mom_fct.dispatch(object, GmmFit)(eta, fit)
     given = fit.call.options.get("weights") if fit.call else None
-    own = isinstance(given, str) and plain(given) == "optimal"
-    if not own or fit.type not in ("onestep", "twostep") or not _has_first_step(fit):
+    if not is_optimal(given) or fit.type not in ("onestep", "twostep") or not _has_first_step(fit):
         return rows
     # The first step's W⁻¹ is a mean of the Z_i′H_iZ_i, whose noise counts under misspecification.
     k, q, arrays, weights = fit.model.k, fit.model.q, fit.panel.arrays, fit.panel.row_weights

@@ -13,6 +13,7 @@ from momentfit.covariance.specs import HAC
 from momentfit.covariance.weights import MomentWeights, RootWeights
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, warn
+from momentfit.estimators.gmm.solver import is_optimal
 from momentfit.generics.estimators import first_step_weights
 from momentfit.generics.inference import vcov
 from momentfit.generics.models import (
@@ -31,7 +32,7 @@ from momentfit.generics.models import (
 )
 from momentfit.models.base import BuiltModel, MomentModel
 from momentfit.models.linear_form import LinearForm
-from momentfit.options import plain, spelling
+from momentfit.options import spelling
 from momentfit.types import FloatArray, Theta, Which
 
 LagLimits = Mapping[str, tuple[int, int | None]]
@@ -171,7 +172,7 @@ def _panel_first_weights(model: PanelModel) -> MomentWeights:
 @eval_weights.register(PanelModel, remodelled=True)
 def _panel_weights(model: MomentModel, theta: FloatArray | None = None, w: Any = "optimal") -> Any:
     usual = eval_weights.dispatch(MomentModel)
-    if theta is None or not (isinstance(w, str) and plain(w) == "optimal") or model.q <= model.n:
+    if theta is None or not is_optimal(w) or model.q <= model.n:
         return usual(model, theta, w)
     if model.n <= model.k:
         raise IdentificationError(

@@ -131,9 +131,14 @@ def unexplained(mean: FloatArray, jacobian: FloatArray) -> float:
     return float(rest @ rest)
 
 
+def is_optimal(weights: Any) -> bool:
+    """Whether the argument `weights` asks for S⁻¹."""
+    return isinstance(weights, str) and plain(weights) == "optimal"
+
+
 def as_weights(model: MomentModel, weights: Any) -> MomentWeights:
     """Read weights that cannot depend on θ."""
-    if isinstance(weights, str) and plain(weights) == "optimal":
+    if is_optimal(weights):
         raise SpecificationError(
             "The optimal weights depend on theta: pass eval_weights(model, theta)."
         )
