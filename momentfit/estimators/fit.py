@@ -20,7 +20,7 @@ from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import Plottable, summary
 from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
-from momentfit.options import flag, listing, vector
+from momentfit.options import flag, listing, read_only, vector
 from momentfit.remodel.converting import as_subclass
 from momentfit.remodel.restricted import free_values, unrestricted
 from momentfit.remodel.updating import as_given, changeable
@@ -126,8 +126,7 @@ class Fit(Plottable):
     call: Call | None = attrs.field(default=None, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        values = vector(self.estimate, self.model.par_names)
-        values.flags.writeable = False
+        values = read_only(vector(self.estimate, self.model.par_names))
         object.__setattr__(self, "estimate", values)
 
     @functools.cached_property
@@ -251,9 +250,8 @@ def _fit_update(fit: Fit, **changes: Any) -> Fit:
     if kept.get("theta0") is not None and model.par_names != fit.par_names:
         # The old start speaks of other parameters; by name it may still cover the new ones.
         whole = unrestricted(fit.model)[1]
-        start = dict(
-            zip(whole.names, whole.expand(free_values(fit.model, kept["theta0"])), strict=True)
-        )
+        values = whole.expand(free_values(fit.model, kept["theta0"]))
+        start = dict(zip(whole.names, values, strict=True))
         covered = start.keys() >= set(model.par_names)
         kept["theta0"] = {name: start[name] for name in model.par_names} if covered else None
     if model.mom_names != fit.model.mom_names:

@@ -30,9 +30,8 @@ def build_and_fit(
     is_system = isinstance(g, dict) or (isinstance(g, (list, tuple)) and not one_start)
     settings = {key: options.pop(key) for key in of_model & options.keys()}
     model = (sys_moment_model if is_system else moment_model)(g, x, **settings)
-    return estimator(
-        model if restrictions is None else rest_model(model, restrictions, rhs), **options
-    )
+    model = model if restrictions is None else rest_model(model, restrictions, rhs)
+    return estimator(model, **options)
 
 
 def gmm4(

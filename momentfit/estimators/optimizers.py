@@ -102,10 +102,7 @@ def plan_of(optimizer: str | Optimizer | None) -> SearchPlan:
         return SearchPlan(starts=optimizer.n, seed=optimizer.seed)
     if isinstance(optimizer, LocalSearch) and not minimize.own(optimizer):
         return SearchPlan(warm=True)
-    return _optimizer_plan(optimizer)
 
-
-def _optimizer_plan(optimizer: Optimizer) -> SearchPlan:
     def approach(
         criterion: Criterion, start: FloatArray, region: Region, budget: int
     ) -> tuple[FloatArray, int]:

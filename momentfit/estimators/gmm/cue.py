@@ -55,10 +55,8 @@ class CueCriterion(Criterion):
         if self._state is None or self._state.key != theta.tobytes():
             mean = attempt(self.mean, theta)
             matrix = None if mean is None else attempt(self.covariance, theta)
-            if mean is None or matrix is None:
-                return None
-            factor = linalg.cholesky(matrix, linalg.INVERTIBLE)
-            if factor is None:
+            factor = None if matrix is None else linalg.cholesky(matrix, linalg.INVERTIBLE)
+            if mean is None or factor is None:
                 return None
             whiten = linalg.invert_upper(factor).T
             self._state = _Whitened(theta.tobytes(), whiten, whiten @ mean)
@@ -80,9 +78,8 @@ class CueCriterion(Criterion):
         jacobian, hessian = self.slopes(theta, state)
         # With the plain Jacobian in its place, a run off to infinity would look stationary.
         root = np.sqrt(self.n) * state.whiten @ jacobian
-        return Local(
-            self.value(theta), np.sqrt(self.n) * state.whitened @ root, root, root, hessian
-        )
+        gradient = np.sqrt(self.n) * state.whitened @ root
+        return Local(self.value(theta), gradient, root, root, hessian)
 
     def doubtful(self, theta: FloatArray) -> bool:
         return rejects(2 * self.value(theta), len(self.basis) - self.model.k)
@@ -175,9 +172,8 @@ def liml_start(model: MomentModel, theta: FloatArray, root: FloatArray) -> Float
     if layout is None:
         return None
     columns = layout.store.root(model.row_weights)
-    errors = np.column_stack(
-        [(columns @ c).ravel() for c in (layout.coefficients(theta), *layout.slopes)]
-    )
+    coefficients = (layout.coefficients(theta), *layout.slopes)
+    errors = np.column_stack([(columns @ c).ravel() for c in coefficients])
     means = np.column_stack([root @ mean_of(model, theta), whitened_jacobian(model, theta, root)])
     with np.errstate(all="ignore"):
         inverse = linalg.invert_upper(linalg.upper(errors))

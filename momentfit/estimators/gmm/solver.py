@@ -114,10 +114,9 @@ class GmmCriterion(LeastSquares):
             return False
         # S only steers the search here, so with independent rows some of them will do.
         thin = self.at.thin if isinstance(model.vcov, (IID, MDS)) else None
+        rows = thin.model if thin and thin.model.q == model.q else model
         try:
-            root = optimal_weights(
-                thin.model if thin and thin.model.q == model.q else model, theta
-            ).root
+            root = optimal_weights(rows, theta).root
         except MomentfitError:
             return True
         statistic = unexplained(root @ self.at.mean(theta), root @ self.at.jacobian(theta))
@@ -163,9 +162,8 @@ def _general_solve_gmm(
     optimizer: Any = None,
 ) -> Solution:
     check_identified.raw(model)
-    theta, convergence = minimum(
-        model, weights, theta0, SearchOptions(bounds, constraints, optimizer)
-    )
+    how = SearchOptions(bounds, constraints, optimizer)
+    theta, convergence = minimum(model, weights, theta0, how)
     announce(convergence)
     return Solution(series(theta, model.par_names), convergence)
 

@@ -1,5 +1,6 @@
 """One-step, two-step, iterated and continuously updated GMM, and 2SLS and 3SLS."""
 
+import functools
 from typing import Any
 
 import attrs
@@ -14,7 +15,7 @@ from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
 from momentfit.estimators.gmm.cue import solve_cue
 from momentfit.estimators.gmm.fits import FirstStep, GmmFit
-from momentfit.estimators.gmm.solver import as_weights, step
+from momentfit.estimators.gmm.solver import as_weights, is_optimal, step
 from momentfit.estimators.optimizers import LocalSearch, MultiStart, plan_of
 from momentfit.estimators.solving import SearchOptions, fit_and_report, start_for
 from momentfit.generics.estimators import (
@@ -33,7 +34,7 @@ from momentfit.models.base import MomentModel
 from momentfit.models.defaults import require_theta, whitened_jacobian
 from momentfit.models.system import SystemModel
 from momentfit.numerics.derivatives import attempt
-from momentfit.options import choose, finite_vector, flag, plain, protected, real, spelling, whole
+from momentfit.options import choose, finite_vector, flag, protected, real, spelling, whole
 from momentfit.remodel.restricted import restrict, unrestricted
 from momentfit.remodel.restriction import restriction_of
 from momentfit.remodel.settings import reconfigure
@@ -85,15 +86,10 @@ def _general_gmm_fit(
         how,
     )
     vouched = flag("efficient_weights", efficient_weights)
-    options = {
-        "type": type,
-        "weights": protected(weights),
-        "init_w": init_w,
-        "theta0": protected(theta0),
-    }
-    options |= {"itertol": itertol, "itermaxit": itermaxit, "efficient_weights": vouched}
-    call = Call(gmm_fit, options | how.options)
-    optimal = isinstance(weights, str) and plain(weights) == "optimal"
+    options = {"type": type, "weights": protected(weights), "init_w": init_w}
+    options |= {"theta0": protected(theta0), "itertol": itertol, "itermaxit": itermaxit}
+    call = Call(gmm_fit, options | {"efficient_weights": vouched} | how.options)
+    optimal = is_optimal(weights)
     check_identified.raw(model)
 
     def estimate(model: MomentModel, first_try: bool) -> GmmFit:
@@ -126,7 +122,6 @@ def _first_weights(model: MomentModel, steps: _Steps) -> MomentWeights:
 
 def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     how = steps.how
-    common: dict[str, Any] = {"model": model, "call": call, "efficient": True, "type": steps.type}
     # The shortcuts below rest on the answer's not moving with the scale of W. A penalty's does.
     solver = solve_gmm.own(model, _ANY_WEIGHTS)
     usual = solver is None or solver.packaged
@@ -138,18 +133,16 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     else:
         theta, convergence = _each_equation(model, steps)
         first = FirstStep(theta, None)
+    finish = functools.partial(
+        GmmFit, model=model, call=call, efficient=True, type=steps.type, first_step=first
+    )
+    if is_two_sls and steps.type != "cue":
+        return finish(theta=theta, convergence=convergence, type="tsls")
     weights_idle = not model.k or (usual and model.q == model.k and not convergence.binding)
-    if weights_idle or (is_two_sls and steps.type != "cue"):
-        common["type"] = "tsls" if is_two_sls and steps.type != "cue" else steps.type
-        return GmmFit(theta=theta, convergence=convergence, first_step=first, **common)
-    if not convergence and not _defined(model, theta):
-        return GmmFit(theta=theta, convergence=convergence, first_step=first, **common)
-    held = model
-    if (
-        steps.type != "twostep"
-        and (spec := freeze_vcov.raw(model.vcov, model, theta)) is not model.vcov
-    ):
-        held = reconfigure(model, vcov=spec)
+    if weights_idle or not (convergence or _defined(model, theta)):
+        return finish(theta=theta, convergence=convergence)
+    spec = model.vcov if steps.type == "twostep" else freeze_vcov.raw(model.vcov, model, theta)
+    held = model if spec is model.vcov else reconfigure(model, vcov=spec)
     weights = eval_weights.raw(held, theta)
     theta, found = step(model, weights, theta, how)
     if steps.type == "cue":
@@ -158,12 +151,12 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
         others = [] if own is None or plan_of(how.optimizer).warm else [own]
         theta, found = solve_cue(held, theta, root_of(weights, model), others, how)
         vcov = None if held is model else held.vcov
-        return GmmFit(theta=theta, convergence=found, first_step=first, weights_vcov=vcov, **common)
+        return finish(theta=theta, convergence=found, weights_vcov=vcov)
     if steps.type == "iter":
         theta, weights, found = _iterate(held, first.theta, theta, weights, found, steps)
     elif not convergence:
         found = found.failing(f"in the first step, {convergence.reason}")
-    return GmmFit(theta=theta, convergence=found, weights=weights, first_step=first, **common)
+    return finish(theta=theta, convergence=found, weights=weights)
 
 
 def _warn_of_unused(*methods: Method | None) -> None:
@@ -202,14 +195,10 @@ def _iterate(
         distance = float(size * np.linalg.norm(jacobian @ move))
         if _settled(steps.itertol, previous, theta, distance):
             reason = f"the estimate settled after {count} updates of the weights"
-            found = attrs.evolve(
-                found,
-                reason=reason,
-                iterations=count,
-                optima=searched.optima,
-                undercut=searched.undercut,
-            )
-            return theta, weights, attrs.evolve(found, residual=max(distance, found.residual))
+            residual = max(distance, found.residual)
+            found = attrs.evolve(found, reason=reason, residual=residual, iterations=count)
+            found = attrs.evolve(found, optima=searched.optima, undercut=searched.undercut)
+            return theta, weights, found
         if count < steps.itermaxit:
             previous, weights = theta, eval_weights.raw(model, theta)
             theta, found = step(model, weights, previous, how)
@@ -275,8 +264,7 @@ def _general_tsls(model: MomentModel) -> GmmFit:
     def estimate(model: MomentModel, first_try: bool) -> GmmFit:
         weights = instrument_weights(model)
         theta, convergence = step(model, weights, None, SearchOptions())
-        scaled = one_variance(model, IID())
-        efficient = one_variance(model)
+        scaled, efficient = one_variance(model, IID()), one_variance(model)
         return GmmFit(
             model=model,
             theta=theta,
@@ -302,12 +290,11 @@ def _general_three_sls(system: MomentModel) -> GmmFit:
             f"3SLS needs a homoskedastic covariance, which {describe.raw(system)} lacks: it is "
             "smoothed, has sampling weights, or has moments of its own. Use gmm_fit."
         )
+    fit = attrs.evolve(fit, type="3sls", call=Call(three_sls))
     if homoskedastic:
-        return attrs.evolve(fit, type="3sls", call=Call(three_sls))
+        return fit
     model = reconfigure(fit.model, vcov=system.vcov)
-    return attrs.evolve(
-        fit, model=model, type="3sls", call=Call(three_sls), efficient=False, weights_vcov=IID()
-    )
+    return attrs.evolve(fit, model=model, efficient=False, weights_vcov=IID())
 
 
 @eval_gmm.register(MomentModel)
