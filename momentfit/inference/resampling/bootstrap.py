@@ -36,9 +36,9 @@ from momentfit.inference.resampling.parallel import (
     tally,
 )
 from momentfit.inference.resampling.result import BootstrapResult, Figures
-from momentfit.inference.resampling.robust import miss_robust_vcov
 from momentfit.inference.resampling.schemes import CircularBlocks, Resampler, resampler_for
 from momentfit.inference.results import TestSet
+from momentfit.inference.vcov.misspecification import miss_robust_vcov
 from momentfit.inference.vcov.sandwich import expanded
 from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel, own_fields

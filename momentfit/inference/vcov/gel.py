@@ -12,7 +12,7 @@ from momentfit.estimators.gel.fits import GelFit, probabilities
 from momentfit.estimators.gel.rho import Tilted
 from momentfit.generics.doors import by_row, frame, series
 from momentfit.generics.inference import bread, estfun, fit_eta, mom_fct, vcov
-from momentfit.inference.vcov.misspecification import check_root, read_eta
+from momentfit.inference.vcov.misspecification import check_root, interior_eta, read_eta
 from momentfit.inference.vcov.sandwich import df_factor, finished, no_theta, solver_of
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import (
@@ -85,12 +85,7 @@ def _natural_basis(fit: GelFit) -> FloatArray:
 
 def _robust(fit: GelFit) -> FloatArray:
     """The MDS covariance of η in the just-identified model that `mom_fct` defines."""
-    if fit.convergence.binding:
-        raise SpecificationError(
-            "rob_to_miss rests on the first-order conditions, which do not hold where a bound or "
-            "a constraint binds. Impose it with rest_model instead."
-        )
-    eta, weights = np.asarray(fit_eta(fit), dtype=np.float64), fit.model.row_weights
+    eta, weights = np.asarray(interior_eta(fit), dtype=np.float64), fit.model.row_weights
     rows, own = mom_fct.raw(eta, fit), _natural_basis(fit)
     # A subclass may append parameters with equations of their own.
     basis, size = block_diag(own, np.eye(len(eta) - len(own))), weights.size
@@ -159,10 +154,8 @@ def _gel_bread(fit: GelFit) -> pd.DataFrame:
 @estfun.register(GelFit)
 def _gel_estfun(fit: GelFit) -> Any:
     _, root, jacobian = _pieces(fit, False)
-    rows, counts = (
-        moments(fit.active, fit.estimate) @ (root.T @ jacobian),
-        fit.model.row_weights.counts,
-    )
+    rows = moments(fit.active, fit.estimate) @ (root.T @ jacobian)
+    counts = fit.model.row_weights.counts
     return by_row(fit.model, rows if counts is None else rows * counts[:, None], fit.par_names)
 
 
@@ -182,22 +175,18 @@ def _gel_conditions(eta: Any, fit: GelFit) -> FloatArray:
     model = fit.active
     theta, lambda_ = np.split(read_eta(eta, model.k + model.q, "θ and λ"), [model.k])
     g, nu = moments(model, theta), fit.inner.k * lambda_
-    pull = jacobian_rows(model, theta, nu)
     if isinstance(fit.rho, Tilted):
-        return _tilted_conditions(fit.rho, model, theta, g, nu, pull)
+        return _tilted_conditions(fit.rho, model, theta, g, nu)
+    pull = jacobian_rows(model, theta, nu)
     return np.hstack([pull, g]) * -fit.inner.at(g, nu).terms[1][:, None]
 
 
 def _tilted_conditions(
-    rho: Tilted,
-    model: MomentModel,
-    theta: FloatArray,
-    g: FloatArray,
-    nu: FloatArray,
-    pull: FloatArray,
+    rho: Tilted, model: MomentModel, theta: FloatArray, g: FloatArray, nu: FloatArray
 ) -> FloatArray:
     """The Lagrangian's gradient in (θ, μ), less what estimating (μ, τ, ξ) contributes to it."""
     shares, v, q = model.row_weights.all_shares(), g @ nu, model.q
+    pull = jacobian_rows(model, theta, nu)
     mu, tau, xi, slope = rho.multipliers(g, v, shares)
     tilt, f_v = np.exp(v), rho.slope(v, tau)
     f_v_tau, tilted = -rho.power * f_v / tau, shares * tilt

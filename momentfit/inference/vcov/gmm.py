@@ -67,9 +67,8 @@ def _gmm_vcov(
     }
     chosen = [name for name, value in asked.items() if value]
     if len(chosen) > 1 and chosen != ["sandwich", "model_vcov"]:
-        raise SpecificationError(
-            f"{' and '.join(chosen)} ask for different covariances. Choose one."
-        )
+        rivals = " and ".join(chosen)
+        raise SpecificationError(f"{rivals} ask for different covariances. Choose one.")
     if not model.k:
         matrix: FloatArray = np.empty((0, 0))
     elif rob_to_miss:
@@ -89,9 +88,8 @@ def windmeijer_vcov(fit: GmmFit) -> FloatArray:
     """V₂ + DV₂ + V₂D′ + DV₁D′, where D is how the estimate moves with the first step's."""
     model, first = fit.model, fit.first_step
     quadratic = isinstance(model.vcov, Cluster) or rows_uncorrelated(model, fit.estimate)
-    if not (
-        fit.type == "twostep" and quadratic and linear_form.raw(model) and first and first.weights
-    ):
+    applies = fit.type == "twostep" and quadratic and linear_form.raw(model)
+    if not (applies and first and first.weights):
         raise SpecificationError(
             "windmeijer=True needs a two-step fit of linear moments under MDS or Cluster, from "
             f"identity or 2SLS weights. This is {describe.raw(fit)} of {describe.raw(model)} under "
@@ -132,9 +130,7 @@ def _gmm_meat_gmm(fit: GmmFit, robust: bool = False) -> pd.DataFrame:
 
 @estfun.register(GmmFit)
 def _gmm_estfun(fit: GmmFit) -> Any:
-    rows, weights = (
-        moments(fit.model, fit.estimate) @ _weighted_jacobian(fit),
-        fit.model.row_weights,
-    )
+    rows = moments(fit.model, fit.estimate) @ _weighted_jacobian(fit)
+    weights = fit.model.row_weights
     scaled = rows if weights.values is None else rows * weights.values[:, None]
     return by_row(fit.model, scaled, fit.par_names)

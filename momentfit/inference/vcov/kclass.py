@@ -29,11 +29,9 @@ from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, Which
 
 
-def _scores(
-    fit: KClassFit, equation: RotatedEquation, basis: FloatArray
-) -> tuple[LinearModel, Any]:
+def _scores(fit: KClassFit, rotated: RotatedEquation, basis: FloatArray) -> tuple[LinearModel, Any]:
     """The model whose moments are x̃e times `basis`, and the estimate in its parameters."""
-    parent, columns = equation.parent, equation.regressors @ basis
+    parent, columns = rotated.parent, rotated.regressors @ basis
     root, z = parent.store.root(parent.row_weights), parent.instrument_positions
     shrunk = (1 - fit.kappa) * columns
     shrunk[z] += fit.kappa * linalg.pseudo_inverse(root[:, z]) @ (root @ columns)
@@ -105,9 +103,7 @@ def _kclass_estfun(fit: KClassFit) -> Any:
 
 
 @spec_test.register(KClassFit)
-def _kclass_spec_test(
-    fit: KClassFit, which: Which | None = None, *, df_adj: bool = False
-) -> TestResult:
+def _kclass_test(fit: KClassFit, which: Which | None = None, *, df_adj: bool = False) -> TestResult:
     test = _overidentification(fit.model, which, df_adj)
     # Least squares uses no instrument, and the test must not pass for a test of it.
     return test if fit.kappa else attrs.evolve(test, name=f"{test.name} of the IV model")

@@ -8,14 +8,21 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.base import one_variance, smoothing_scale
-from momentfit.covariance.specs import IID, MDS
-from momentfit.covariance.weights import MomentWeights, instrument_weights, optimal_weights, root_of
+from momentfit.covariance.specs import IID, MDS, Cluster
+from momentfit.covariance.weights import (
+    MomentWeights,
+    RootWeights,
+    instrument_weights,
+    optimal_weights,
+    root_of,
+)
 from momentfit.errors import SpecificationError, warn
 from momentfit.estimators.fit import Fit
-from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.estimators.gmm.fits import FirstStep, GmmFit
 from momentfit.generics.doors import series
 from momentfit.generics.estimators import eval_gmm
 from momentfit.generics.inference import fit_eta, mom_fct, vcov
+from momentfit.generics.models import eval_weights
 from momentfit.generics.private import describe, iid_factor, instrument_columns
 from momentfit.generics.remodel import select_moments
 from momentfit.models.base import MomentModel, inherited
@@ -23,7 +30,7 @@ from momentfit.models.defaults import jacobian_rows, mean_of, moments, root_mean
 from momentfit.models.function import FunctionModel
 from momentfit.numerics import linalg
 from momentfit.options import floats
-from momentfit.remodel.independence import absorb_weights
+from momentfit.remodel.independence import absorb_weights, sum_clusters
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
@@ -31,16 +38,26 @@ _OFF_THE_ROOT = 0.05  # In standard errors: far above any solver's tolerance.
 _ROUNDING = 1e-9  # Conditions this much smaller than the rest are zero but for rounding.
 
 
-def robust_vcov(fit: Fit) -> FloatArray:
-    """The MDS covariance of η in the just-identified model that `mom_fct` defines."""
+def interior_eta(fit: Fit) -> "pd.Series[float]":
+    """η, for a fit whose first-order conditions hold."""
     if fit.convergence.binding:
         raise SpecificationError(
             "rob_to_miss rests on the first-order conditions, which do not hold where a bound or "
             "a constraint binds. Impose it with rest_model instead."
         )
-    eta, rows = fit_eta(fit), absorb_weights(fit.model)
-    fields = inherited(rows, par_names=eta.index, mom_names=eta.index, theta0=None, vcov=MDS())
-    conditions = FunctionModel(g=mom_fct.raw, x=fit, **fields)
+    return fit_eta(fit)
+
+
+def _conditions_model(fit: Fit, eta: "pd.Series[float]", rows: MomentModel) -> MomentModel:
+    """The just-identified model that `mom_fct` defines, with the covariance of `rows`."""
+    fields = inherited(rows, par_names=eta.index, mom_names=eta.index, theta0=None)
+    return FunctionModel(g=mom_fct.raw, x=fit, **fields)
+
+
+def robust_vcov(fit: Fit) -> FloatArray:
+    """The MDS covariance of η in the just-identified model that `mom_fct` defines."""
+    eta = interior_eta(fit)
+    conditions = attrs.evolve(_conditions_model(fit, eta, absorb_weights(fit.model)), vcov=MDS())
     check_root(fit, moments(conditions, eta.to_numpy()))
     return vcov(eval_gmm(conditions, eta)).to_numpy()
 
@@ -149,26 +166,18 @@ class _Conditions:
             half = root()
             return half.T @ (half @ mean_of(model, at))
 
-        def uncentred() -> FloatArray:
-            plain = reconfigure(model, centered_vcov=False)
-            return optimal_weights(plain, theta).root * float(np.sqrt(smoothing_scale(model)))
+        def last() -> FloatArray:
+            if self.kind in ("iter", "cue"):
+                plain = reconfigure(model, centered_vcov=False)
+                return optimal_weights(plain, theta).root * float(np.sqrt(smoothing_scale(model)))
+            return self.root(self.fit.weights) if self.kind == "twostep" else self.own()[0]
 
-        roots = {
-            "iter": uncentred,
-            "cue": uncentred,
-            "twostep": lambda: self.root(self.fit.weights),
-        }
-        blocks = {
-            "": theta,
-            "lambda.": multipliers(roots.get(self.kind, lambda: self.own()[0]), theta),
-        }
+        blocks = {"": theta, "lambda.": multipliers(last, theta)}
         if self.kind == "twostep":
             assert self.fit.first_step is not None
             first = self.fit.first_step.theta
-            blocks |= {
-                "first.": first,
-                "first.lambda.": multipliers(lambda: self.first()[0], first),
-            }
+            blocks["first."] = first
+            blocks["first.lambda."] = multipliers(lambda: self.first()[0], first)
             if model.centered_vcov:
                 blocks["first.mean."] = mean_of(model, first)
         names = [
@@ -193,10 +202,8 @@ class _Conditions:
         before = moments(model, first)
         u = before - centre if centre.size else before
         blocks = [pull, g - u * (smoothing_scale(model) * (u @ lambda_))[:, None]]
-        blocks += [
-            jacobian_rows(model, first, first_lambda),
-            before - self.first()[1](first_lambda),
-        ]
+        blocks.append(jacobian_rows(model, first, first_lambda))
+        blocks.append(before - self.first()[1](first_lambda))
         return np.hstack([*blocks, u] if centre.size else blocks)
 
 
@@ -212,3 +219,33 @@ def _gmm_eta(fit: GmmFit) -> "pd.Series[float]":
 @mom_fct.register(object, GmmFit)
 def _gmm_conditions(eta: Any, fit: GmmFit) -> FloatArray:
     return _conditions(fit).evaluate(eta)
+
+
+def miss_robust_vcov(fit: Fit) -> FloatArray:
+    """The covariance that studentises the bootstrap's draws where they are not recentred."""
+    overidentified = fit.model.q > fit.model.k
+    if overidentified and isinstance(fit, GmmFit) and isinstance(fit.model.vcov, Cluster):
+        return _clustered(fit)
+    # Without overidentification the moments cannot be false, and `vcov` need not know the option.
+    options = {} if fit.model.q == fit.model.k else {"rob_to_miss": True}
+    return np.asarray(vcov(fit, **options), dtype=np.float64)
+
+
+def _clustered(fit: GmmFit) -> FloatArray:
+    model = fit.model
+    if fit.type not in ("twostep", "iter", "cue"):
+        # The weights ignore the clusters, so the conditions are those of independent rows.
+        by_row = attrs.evolve(fit, model=reconfigure(model, vcov=MDS()), weights=fit.weights)
+        eta = fit_eta(by_row)
+        conditions = _conditions_model(by_row, eta, absorb_weights(model))
+        return vcov(eval_gmm(conditions, eta)).to_numpy()[: model.k, : model.k]
+    # On the clusters' sums this is the same estimator, but for the centring of unequal clusters
+    # and the noise in 2SLS first-step weights. Percentile-t needs only that the sample and the
+    # draws are scaled by one rule.
+    sums, first = sum_clusters(model), fit.first_step
+    assert first is not None
+    if isinstance(first.weights, RootWeights):
+        first = FirstStep(first.theta, attrs.evolve(first.weights, kind="given"))
+    weights = eval_weights(sums, first.theta if fit.type == "twostep" else fit.estimate)
+    summed = attrs.evolve(fit, model=sums, weights=weights, first_step=first)
+    return vcov(summed, rob_to_miss=True).to_numpy()

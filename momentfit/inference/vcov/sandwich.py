@@ -44,11 +44,8 @@ def influence(model: MomentModel, theta: FloatArray, root: FloatArray | None) ->
 def sandwich_of(model: MomentModel, factor: CovarianceRoot, outer: FloatArray) -> FloatArray:
     """outer S outer′/n. An S that is not positive definite is repaired only where it shows."""
     matrix = factor.around(outer)
-    if (
-        factor.signs is not None
-        and np.isfinite(matrix).all()
-        and not factors.is_semidefinite(matrix)
-    ):
+    signed = factor.signs is not None
+    if signed and np.isfinite(matrix).all() and not factors.is_semidefinite(matrix):
         warn(
             f"The moments' covariance ({describe.raw(model.vcov)}) is not positive definite. "
             "Its negative eigenvalues were made positive."
