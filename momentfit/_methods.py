@@ -12,7 +12,6 @@ import momentfit.inference.hypothesis.specification
 import momentfit.inference.intervals.inversion
 import momentfit.inference.intervals.means
 import momentfit.inference.resampling.bootstrap
-import momentfit.inference.resampling.kclass
 import momentfit.inference.vcov.gel
 import momentfit.inference.vcov.gmm
 import momentfit.inference.vcov.kclass

@@ -104,9 +104,8 @@ def _fit_dwh(fit: Fit, other: None = None, **vcov_options: Any) -> TestResult:
     slopes = np.zeros((model.store.width, len(suspects)))
     slopes[z] = linalg.pseudo_inverse(root[:, z]) @ root[:, [at for at, _ in suspects]]
     # If a sum of endogenous regressors is an instrument, their fitted values add one column less.
-    kept = linalg.independent(
-        np.hstack([root[:, model.regressor_positions], root @ slopes]), tol=1e-9
-    )
+    columns = np.hstack([root[:, model.regressor_positions], root @ slopes])
+    kept = linalg.independent(columns, tol=1e-9)
     added = kept[kept >= model.k] - model.k
     regression = regress(
         model,

@@ -37,9 +37,8 @@ def _j(fit: GelFit) -> float:
     if not np.isfinite(g).all():
         return np.nan
     # ḡ′S⁻¹ḡ is the share of a constant that the moments explain, which needs no inverse.
-    root = blocks.gram_root(
-        np.column_stack([g, np.ones(len(g))]), fit.model.row_weights.all_shares()
-    )
+    shares = fit.model.row_weights.all_shares()
+    root = blocks.gram_root(np.column_stack([g, np.ones(len(g))]), shares)
     along = root[:, -1] @ linalg.orthonormalise(root[:, linalg.independent(root[:, :-1])])[0]
     return _size(fit) * float(along @ along)
 

@@ -201,9 +201,8 @@ def _fit_delta_method(fit: Fit, function: Any, **vcov_options: Any) -> DeltaResu
 
         result = function(_Parameters(theta.copy(), names))
         values, single = floats("The function's result", result).ravel(), np.ndim(result) == 0
-        labels = tuple(
-            map(str, result.index if isinstance(result, pd.Series) else range(len(values)))
-        )
+        index = result.index if isinstance(result, pd.Series) else range(len(values))
+        labels = tuple(map(str, index))
         slopes = derivatives.jacobian(evaluate, theta)
     else:
         single = isinstance(function, str)

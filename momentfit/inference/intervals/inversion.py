@@ -54,9 +54,8 @@ class GelProfile:
         fit, names = self.fit, unrestricted(self.fit.model)[1].names
         how = SearchOptions(**limits_of(fit), optimizer=LocalSearch())
         try:
-            model = rest_model.raw(
-                fit.model, dict(zip([names[j] for j in self.at], values, strict=True))
-            )
+            fixed = {names[j]: value for j, value in zip(self.at, values, strict=True)}
+            model = rest_model.raw(fit.model, fixed)
             if fit.call and (solve_gel.own(model) or gel_fit.own(model)):
                 with on_trial():
                     return update(fit, model=model, theta0=start[model.restriction.free])
@@ -74,19 +73,21 @@ class GelProfile:
             convergence=found.convergence,
         )
 
+    def slide(self, offset: FloatArray) -> FloatArray:
+        """Wald's guess at the whole vector's move when the fixed parameters move by `offset`."""
+        block = self.covariance[np.ix_(self.at, self.at)]
+        return self.covariance[:, self.at] @ np.linalg.solve(block, offset)
+
     def reach(self, offset: FloatArray, critical: float) -> float:
         """How many times `offset` one can go from the estimate before the test rejects."""
         # Each refit starts on the line through the two nearest solutions; at first, on Wald's.
-        block = self.covariance[np.ix_(self.at, self.at)]
-        slide = self.covariance[:, self.at] @ np.linalg.solve(block, offset)
+        slide = np.pad(self.slide(offset), (0, len(self.fit.nu)))
         path, doubts = {0.0: np.r_[self.whole, self.fit.nu]}, {}
         k = len(self.whole)
 
         def statistic(t: float) -> float:
             a, b = (sorted(path, key=lambda s: abs(s - t)) * 2)[:2]
-            slope = (
-                np.pad(slide, (0, len(self.fit.nu))) if a == b else (path[b] - path[a]) / (b - a)
-            )
+            slope = slide if a == b else (path[b] - path[a]) / (b - a)
             guess = path[a] + (t - a) * slope
             refit = self.refit(self.whole[self.at] + t * offset, guess[:k], guess[k:])
             if refit is None:
@@ -107,14 +108,10 @@ class GelProfile:
 
     def excess(self, critical: float, values: FloatArray) -> float:
         """T(c) less the critical value."""
-        block = self.covariance[np.ix_(self.at, self.at)]
-        slide = self.covariance[:, self.at] @ np.linalg.solve(block, values - self.whole[self.at])
-        refit = self.refit(values, self.whole + slide, self.fit.nu)
-        return (
-            np.inf
-            if refit is None
-            else spec_test(refit, self.kind).statistic - self.base - critical
-        )
+        start = self.whole + self.slide(values - self.whole[self.at])
+        if (refit := self.refit(values, start, self.fit.nu)) is None:
+            return np.inf
+        return spec_test(refit, self.kind).statistic - self.base - critical
 
 
 def _critical(df: int, level: float, options: dict[str, Any]) -> float:
@@ -175,6 +172,5 @@ def _gel_conf_region(
     reaches = [profile.reach(offset, critical) for offset in offsets[:-1]]
     moves = offsets * np.array([*reaches, reaches[0]])[:, None]
     points = pd.DataFrame(estimates.to_numpy() + moves, columns=estimates.index)
-    return ConfidenceRegion(
-        points, estimates, level, kind, functools.partial(profile.excess, critical)
-    )
+    excess = functools.partial(profile.excess, critical)
+    return ConfidenceRegion(points, estimates, level, kind, excess)

@@ -70,16 +70,13 @@ def _table(samples: Any) -> Table:
 
 def _fit(table: Table, names: tuple[str, ...], gel_type: str | Rho, vcov: Any) -> GelFit:
     spec = covariance_spec(vcov)
-    rows = complete_rows(
-        table, names, "drop", row_needs(table, {"vcov": spec, "obs_weights": None})
-    )
+    needed = row_needs(table, {"vcov": spec, "obs_weights": None})
+    rows = complete_rows(table, names, "drop", needed)
     sample, values = Sample(table).take(rows), np.array(list(read(table, names, rows).values())).T
     if sample.n < table.n:
         lost = f"{table.n - sample.n} of {table.n}"
         warn(f"Rows with a missing value were left out of {listing(names)}: {lost}.")
-    if constant := [
-        name for name, column in zip(names, values.T, strict=True) if not np.ptp(column)
-    ]:
+    if constant := [name for name, x in zip(names, values.T, strict=True) if not np.ptp(x)]:
         raise DataError(f"{listing(constant)} does not vary, so its mean has no confidence set.")
     model = Means(
         values=values, n=sample.n, par_names=names, mom_names=names, vcov=spec, origin=sample

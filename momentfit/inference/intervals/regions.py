@@ -86,9 +86,8 @@ def _fit_confint(
     _only_wald(fit, type, options)
     quantile = special.ndtri((1 + real("level", level, 0, 1)) / 2)
     estimates, matrix = chosen(fit, parm, options)
-    ends = estimates.to_numpy()[:, None] + np.outer(
-        np.sqrt(matrix.diagonal()), [-quantile, quantile]
-    )
+    errors = np.sqrt(matrix.diagonal())
+    ends = estimates.to_numpy()[:, None] + np.outer(errors, [-quantile, quantile])
     return frame(ends, tuple(estimates.index), ("lower", "upper"))
 
 

@@ -16,18 +16,21 @@ from momentfit.data.sample import OnRows
 from momentfit.dispatch import packaged_base
 from momentfit.errors import DataError, PassedOverWarning, SpecificationError, quietly, warn
 from momentfit.estimators.fit import Fit
+from momentfit.estimators.kclass import KClassFit
 from momentfit.generics.gel import eval_gel, get_imp_prob
 from momentfit.generics.models import freeze_vcov, moment_vcov
-from momentfit.generics.private import describe, recentre
+from momentfit.generics.private import describe, linear_layout, recentre
 from momentfit.generics.remodel import shift_moments, subset
 from momentfit.inference.resampling.parallel import Failure
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, moments
+from momentfit.models.linear import LinearModel
 from momentfit.models.rows import NO_THETA, with_rows
+from momentfit.numerics import linalg
 from momentfit.options import choose, listing, positions, whole
 from momentfit.remodel.base import Mapped, is_mapped
 from momentfit.remodel.independence import SumClusters
-from momentfit.remodel.restricted import unrestricted
+from momentfit.remodel.restricted import under_restrictions, unrestricted
 from momentfit.remodel.settings import reconfigure
 from momentfit.remodel.smoothing import Smooth, Smoothing, smooth
 from momentfit.types import FloatArray, IntArray
@@ -44,10 +47,10 @@ def _natural_scheme(model: MomentModel) -> str | None:
             f"Rows that are {describe.raw(spec)} do not fall into independent groups that could "
             "be drawn. Cluster by one variable, or use the fit's own standard errors."
         )
+    if isinstance(spec, Cluster):
+        return "clusters"
     if not isinstance(spec, (IID, MDS)):
-        return (
-            "clusters" if isinstance(spec, Cluster) else "blocks" if isinstance(spec, HAC) else None
-        )
+        return "blocks" if isinstance(spec, HAC) else None
     if isinstance(getattr(unrestricted(model)[0], "step", None), SumClusters):
         return "clusters"
     return "pairs" if model.smoothing is None else "blocks"
@@ -94,10 +97,8 @@ class Clusters:
         sizes = self.sizes[drawn]
         # Each draw gets a label of its own, so a cluster that is drawn twice counts as two.
         labels = np.repeat(np.arange(count), sizes)
-        rows = self.order[
-            np.arange(len(labels)) + (self.starts[drawn] - np.cumsum(sizes) + sizes)[labels]
-        ]
-        sample = _taken(model, rows)
+        offsets = self.starts[drawn] - np.cumsum(sizes) + sizes
+        sample = _taken(model, self.order[np.arange(len(labels)) + offsets[labels]])
         return reconfigure(sample, vcov=attrs.evolve(self.spec, cluster=_on(sample, labels)))
 
 
@@ -134,6 +135,24 @@ def _fit_recentring(fit: Fit, model: MomentModel) -> Any:
     if model is fit.model and model.q == model.k:
         return model, None
     return model, functools.partial(shift_moments.raw, by=mean_of(model, fit.estimate))
+
+
+@recentre.register(KClassFit)
+def _kclass_recentring(fit: KClassFit, model: MomentModel) -> Any:
+    # These estimators read the data, and not the moments.
+    parent = unrestricted(model)[0]
+    # A fixed κ other than one, as in least squares, converges to a θ of its own.
+    if (fit.type == "given" and fit.kappa != 1) or not isinstance(parent, LinearModel):
+        return None
+    # Take out of y the part of the residuals that the instruments explain (Freedman 1984).
+    root, at = parent.store.root(parent.row_weights), parent.instrument_positions
+    errors = root @ linear_layout.raw(model).coefficients(fit.estimate)
+    response = np.zeros((parent.store.width, 1))
+    response[at] = -linalg.pseudo_inverse(root[:, at]) @ errors
+    response[parent.response_position] += 1
+    store = parent.store.extended(response)
+    cleaned = attrs.evolve(parent, store=store, response_position=parent.store.width, lineage=None)
+    return under_restrictions(model, lambda _: cleaned), None
 
 
 @attrs.frozen(kw_only=True, eq=False)

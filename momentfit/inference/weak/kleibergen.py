@@ -39,11 +39,12 @@ from momentfit.types import FloatArray, IntArray
 
 _SAME = 1e-8
 """Columns that agree to this share of their size are the same, numerical derivatives or not."""
+_Purged = tuple[FloatArray, FloatArray]
 
 
 def _purge(
     model: MomentModel, theta: FloatArray, root: FloatArray, explained: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+) -> _Purged:
     return root, whitened_jacobian(model, theta, root) - root @ explained
 
 
@@ -58,9 +59,7 @@ def _robust_purged_jacobian(spec: MomentCovariance, model: MomentModel, theta: F
     return method(spec, model, theta)
 
 
-def _from_slope(
-    spec: MomentCovariance, model: MomentModel, theta: FloatArray
-) -> tuple[FloatArray, FloatArray]:
+def _from_slope(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> _Purged:
     if quadratic_layout(model) is None:
         require_rows_suffice(model, theta)
     # IID means MDS here. The slope of sums is V_jg λ itself, where a numerical one is symmetrised.
@@ -198,15 +197,10 @@ def profiled(model: MomentModel, fixed: dict[int, float], ratio: Ratio | None = 
 def _tests(model: MomentModel, theta: FloatArray, tested: int, null: str) -> TestSet:
     g, purged = score_parts(model, theta)
     (k, j), spare = split_statistic(g, purged), len(g) - model.k
-    return TestSet(
-        {
-            "K": TestResult.chi2("K test", null, k, tested),
-            "J": TestResult.chi2("J test", f"every moment has mean zero, given {null}", j, spare),
-            "S": TestResult.chi2(
-                "S test", f"{null}, and every moment holds", k + j, tested + spare
-            ),
-        }
-    )
+    along = TestResult.chi2("K test", null, k, tested)
+    across = TestResult.chi2("J test", f"every moment has mean zero, given {null}", j, spare)
+    both = TestResult.chi2("S test", f"{null}, and every moment holds", k + j, tested + spare)
+    return TestSet({"K": along, "J": across, "S": both})
 
 
 def _restrictions(model: MomentModel) -> tuple[MomentModel, Any]:

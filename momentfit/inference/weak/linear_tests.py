@@ -24,11 +24,9 @@ from momentfit.types import FloatArray
 def read_values(values: Any, names: Sequence[str], option: str, kind: str) -> dict[int, float]:
     """Read a value for each name, or a dict for some, into values by position."""
     at = list(range(len(names)))
-    if (named := by_name(values)) is not None:
-        if not named:
-            raise SpecificationError(
-                f"{option} is empty. Give a value for one of {listing(names)}."
-            )
+    if (named := by_name(values)) == {}:
+        raise SpecificationError(f"{option} is empty. Give a value for one of {listing(names)}.")
+    if named:
         at, values = positions(list(named), names, kind).tolist(), list(named.values())
     numbers = finite_vector(values, [names[j] for j in at], option, kind)
     return dict(zip(at, numbers.tolist(), strict=True))
@@ -105,14 +103,9 @@ def _general_ar_test(model: MomentModel, beta0: Any) -> FTest:
     statistic = test.statistic(fixed)
     if not np.isfinite(statistic):
         form.singular(form.excluded)
-    return FTest(
-        name="Anderson-Rubin test",
-        null=null_of(fixed, form.names),
-        statistic=statistic,
-        df=test.df,
-        df2=test.df2,
-        pvalue=test.pvalue(statistic),
-    )
+    name, null = "Anderson-Rubin test", null_of(fixed, form.names)
+    pvalue = test.pvalue(statistic)
+    return FTest(name=name, null=null, statistic=statistic, df=test.df, df2=test.df2, pvalue=pvalue)
 
 
 @functools.cache

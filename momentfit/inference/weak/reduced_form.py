@@ -46,9 +46,7 @@ class ReducedForm:
         model = linear_equation(given, purpose)
         n, root = model.row_weights.size, model.store.root(model.row_weights)
         included, excluded = split_instruments(model)
-        names = tuple(
-            name for name, endo in zip(model.par_names, model.is_endo, strict=True) if endo
-        )
+        names = tuple(model.par_names[j] for j in np.flatnonzero(model.is_endo))
         _check(model, purpose, names, len(excluded))
         z = np.r_[model.regressor_positions[included], model.instrument_positions[excluded]]
         left = np.r_[model.regressor_positions[model.is_endo], model.response_position]
@@ -61,15 +59,9 @@ class ReducedForm:
         inverse, columns = linalg.invert_upper(triangle[:q, :q]), np.eye(model.store.width)
         errors = columns[:, left] - columns[:, z] @ inverse @ triangle[:q, q:]
         unit = errors[:, kept] @ linalg.invert_upper(factor) * np.sqrt((n - q) / n)
-        return cls(
-            model,
-            purpose,
-            names,
-            np.sqrt(n) * triangle[p:q, q:],
-            span.T @ residuals * np.sqrt(n / (n - q)),
-            np.hstack([columns[:, z] @ inverse[:, p:], unit]),
-            n - q,
-        )
+        means, loadings = np.sqrt(n) * triangle[p:q, q:], span.T @ residuals * np.sqrt(n / (n - q))
+        basis = np.hstack([columns[:, z] @ inverse[:, p:], unit])
+        return cls(model, purpose, names, means, loadings, basis, n - q)
 
     @property
     def m(self) -> int:

@@ -107,9 +107,8 @@ class ConfidenceSet(Plottable):
         ends = [end for pair in self.intervals for end in pair if math.isfinite(end)]
         if not ends:
             return "the whole line. The data rule out no value"
-        digits = next(
-            (d for d in range(5, 17) if len({f"{e:.{d}g}" for e in ends}) == len(ends)), 5
-        )
+        enough = (d for d in range(5, 17) if len({f"{e:.{d}g}" for e in ends}) == len(ends))
+        digits = next(enough, 5)
         pieces = [
             f"up to {high:.{digits}g}"
             if math.isinf(low)

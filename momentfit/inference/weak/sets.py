@@ -217,12 +217,9 @@ def _refitted_plan(model: MomentModel, j: int, alpha: float, type: str) -> _Test
     start = centre if model.theta0 is None else model.theta0.iloc[j]
     rulers = [Ruler(centre, 2 * scale), Ruler(start, abs(start) or max(abs(centre), scale))]
     judge = functools.partial(_verdict, model, j, parts, type, alpha)
-    return _TestCurve(
-        functools.partial(_refitted_test, profile, judge, type),
-        np.r_[grid(rulers, 12, 4, 1e6), centre],
-        1e-8 * scale,
-        functools.partial(_searched_test, profile, judge, type),
-    )
+    quick = functools.partial(_refitted_test, profile, judge, type)
+    thorough = functools.partial(_searched_test, profile, judge, type)
+    return _TestCurve(quick, np.r_[grid(rulers, 12, 4, 1e6), centre], 1e-8 * scale, thorough)
 
 
 def _any_plan(model: MomentModel, j: int, alpha: float, type: str) -> _TestCurve:
