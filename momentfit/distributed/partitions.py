@@ -132,9 +132,8 @@ class Census:
             raise DataError(
                 "The data have no rows. Check the filter or the file that they come from."
             )
-        where = listing(
-            f"{name} ({n} of {self.rows} rows)" for name, n in self.absent.most_common()
-        )
+        absent = self.absent.most_common()
+        where = listing(f"{name} ({n} of {self.rows} rows)" for name, n in absent)
         if not self.kept:
             raise DataError(
                 f"No rows are left, since each has a missing value: in {where}. "
@@ -198,6 +197,11 @@ def tree(merge: Callable[[list[T]], T], parts: Sequence[Any]) -> Any:
 def added(parts: list[Any]) -> Any:
     """The sum of results."""
     return sum(parts[1:], parts[0])
+
+
+def added_each(parts: list[Any]) -> list[Any]:
+    """The sums, entry by entry, of results that are sequences."""
+    return [added(list(each)) for each in zip(*parts, strict=True)]
 
 
 @attrs.define(eq=False)

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +12,7 @@ import pandas as pd
 
 from momentfit.covariance.specs import Cluster
 from momentfit.data.tables import Table
-from momentfit.distributed.partitions import added, hashes, mixed, task, tree
+from momentfit.distributed.partitions import added, added_each, hashes, mixed, task, tree
 from momentfit.distributed.source import (
     ColumnMaker,
     PartitionedRows,
@@ -68,9 +67,7 @@ def _outer_sum(terms: Summands, table: Table) -> FloatArray:
 
 def independent_pass(source: PartitionedRows, terms: Summands) -> FloatArray:
     """Σ u u′/n."""
-    total: FloatArray = source.scan.fold(functools.partial(_outer_sum, terms), added, terms.reads)[
-        1
-    ]
+    _, total = source.scan.fold(functools.partial(_outer_sum, terms), added, terms.reads)
     return total / terms.weights.size
 
 
@@ -165,10 +162,6 @@ def _squares(centre: FloatArray, groupings: list[_Sums] | None) -> Any:
     return counts, np.array([blocks.gram(g.sums - np.outer(g.sizes, centre)) for g in groupings])
 
 
-def _add_pairs(parts: list[Any]) -> Any:
-    return tuple(functools.reduce(operator.add, each) for each in zip(*parts, strict=True))
-
-
 def cluster_pass(
     source: PartitionedRows, terms: Summands, spec: Cluster
 ) -> tuple[FloatArray, list[int]]:
@@ -184,7 +177,7 @@ def cluster_pass(
 
     def reduce(shares: list[Any]) -> Any:
         joined = [tree(_join, list(map(task(_share, j), shares))) for j in range(buckets)]
-        return tree(_add_pairs, list(map(task(_squares, terms.centre), joined)))
+        return tree(added_each, list(map(task(_squares, terms.centre), joined)))
 
     job = functools.partial(_cluster_sums, terms, names, buckets)
     counts, squares = source.scan.run(job, reduce, [*names, *terms.reads])[1]

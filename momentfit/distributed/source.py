@@ -205,10 +205,6 @@ class PartitionedStore(Store):
     holds_rows: ClassVar[bool] = False
     widest_joint: ClassVar[int] = 1024
 
-    @classmethod
-    def of(cls, source: PartitionedRows) -> "PartitionedStore":
-        return cls(np.empty((0, len(source.maker.recipes))), source=source)
-
     @property
     def columns(self) -> NoReturn:
         needs_rows()
@@ -250,4 +246,5 @@ def open_design(
     given = given if isinstance(given, ObsWeights) else None
     source = PartitionedRows.survey(scan, ColumnMaker(layout.recipes, states), given, missing)
     design = design_of(np.empty((0, len(layout.recipes))), layout, None)
-    return design, PartitionedStore.of(source), PartitionedSample(table, source=source)
+    store = PartitionedStore(np.empty((0, len(layout.recipes))), source=source)
+    return design, store, PartitionedSample(table, source=source)

@@ -17,7 +17,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from momentfit.data.cells import Cells, as_numbers, declared_levels, distinct
 from momentfit.data.tables import Table
-from momentfit.distributed.partitions import Census, Scan
+from momentfit.distributed.partitions import Census, Scan, added_each
 from momentfit.errors import DataError, SpecificationError
 from momentfit.formulas.encoding import MAX_COLUMNS
 from momentfit.formulas.factors import (
@@ -101,9 +101,8 @@ class Spread:
         return cls(size, origin, values - origin, counts.astype(np.float64), values)._short()
 
     def __add__(self, other: "Spread") -> "Spread":
-        nodes, at = np.unique(
-            np.r_[self.nodes, other.nodes + (other.origin - self.origin)], return_inverse=True
-        )
+        moved = other.nodes + (other.origin - self.origin)
+        nodes, at = np.unique(np.r_[self.nodes, moved], return_inverse=True)
         weights = np.bincount(at, np.r_[self.weights, other.weights]).astype(np.float64)
         values = np.union1d(self.values, other.values)
         return Spread(self.size, self.origin, nodes, weights, values)._short()
@@ -205,10 +204,6 @@ def _summarise(factors: Sequence[Factor], states: States, table: Table) -> list[
     return found
 
 
-def _merge(parts: list[list[Any]]) -> list[Any]:
-    return [sum(others, first) for first, *others in zip(*parts, strict=True)]
-
-
 def _learn(factor: Factor, summary: Any, states: States) -> None:
     values = summary.values if isinstance(summary, Spread) else summary.stand_in().array
     name, alone = factor.variables[0], factor
@@ -233,7 +228,8 @@ def learn_states(
     states: States = {}
     census = None
     for pending in _rounds(factors, scan.table):
-        census, summaries = scan.fold(functools.partial(_summarise, pending, dict(states)), _merge)
+        summarise = functools.partial(_summarise, pending, dict(states))
+        census, summaries = scan.fold(summarise, added_each)
         census.check(missing)
         for factor, summary in zip(pending, summaries, strict=True):
             _learn(factor, summary, states)
