@@ -77,7 +77,8 @@ def _with_target(fit: AteFit, target: FloatArray | None = None) -> GelFit:
     if isinstance(fit.model, RestrictedModel):
         model = attrs.evolve(fit.model, parent=model)
     fields: dict[str, Any] = {str(f.alias): getattr(fit, f.name) for f in attrs.fields(GelFit)}
-    return GelFit(**fields | {"model": model})
+    fields["model"] = model
+    return GelFit(**fields)
 
 
 @fit_eta.register(AteFit)

@@ -248,7 +248,8 @@ def _general_eval_gel(
     alpha: float | None = None,
 ) -> GelFit:
     theta = finite_vector(require_theta(theta, model), model.par_names)
-    options = dict(zip(_OF_SETUP, (rho_fct, lam_slv, restricted_lam, alpha), strict=True))
+    options: dict[str, Any] = {"rho_fct": rho_fct, "lam_slv": lam_slv}
+    options |= {"restricted_lam": restricted_lam, "alpha": alpha}
     point = {"theta": theta, "lambda_": protected(lambda_)}
     call = Call(eval_gel, {**point, "gel_type": gel_type, **options})
     with recording() as notes:

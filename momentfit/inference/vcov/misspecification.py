@@ -48,16 +48,16 @@ def interior_eta(fit: Fit) -> "pd.Series[float]":
     return fit_eta(fit)
 
 
-def _conditions_model(fit: Fit, eta: "pd.Series[float]", rows: MomentModel) -> MomentModel:
-    """The just-identified model that `mom_fct` defines, with the covariance of `rows`."""
-    fields = inherited(rows, par_names=eta.index, mom_names=eta.index, theta0=None)
-    return FunctionModel(g=mom_fct.raw, x=fit, **fields)
+def _conditions_model(fit: Fit, eta: "pd.Series[float]", like: MomentModel, **changes: Any) -> Any:
+    """The just-identified model that `mom_fct` defines, with the rows and covariance of `like`."""
+    fields = inherited(absorb_weights(like), par_names=eta.index, mom_names=eta.index, theta0=None)
+    return FunctionModel(g=mom_fct.raw, x=fit, **fields | changes)
 
 
 def robust_vcov(fit: Fit) -> FloatArray:
     """The MDS covariance of η in the just-identified model that `mom_fct` defines."""
     eta = interior_eta(fit)
-    conditions = attrs.evolve(_conditions_model(fit, eta, absorb_weights(fit.model)), vcov=MDS())
+    conditions = _conditions_model(fit, eta, fit.model, vcov=MDS())
     check_root(fit, moments(conditions, eta.to_numpy()))
     return vcov(eval_gmm(conditions, eta)).to_numpy()
 
@@ -237,7 +237,7 @@ def _clustered(fit: GmmFit) -> FloatArray:
         # The weights ignore the clusters, so the conditions are those of independent rows.
         by_row = attrs.evolve(fit, model=reconfigure(model, vcov=MDS()), weights=fit.weights)
         eta = fit_eta(by_row)
-        conditions = _conditions_model(by_row, eta, absorb_weights(model))
+        conditions = _conditions_model(by_row, eta, model)
         return vcov(eval_gmm(conditions, eta)).to_numpy()[: model.k, : model.k]
     # On the clusters' sums this is the same estimator, but for the centring of unequal clusters
     # and the noise in 2SLS first-step weights. Percentile-t needs only that the sample and the
