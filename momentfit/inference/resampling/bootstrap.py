@@ -25,16 +25,7 @@ from momentfit.generics.inference import spec_test, vcov
 from momentfit.generics.private import describe
 from momentfit.generics.remodel import update
 from momentfit.generics.resampling import Seed, bootstrap
-from momentfit.inference.resampling.parallel import (
-    MAX_REPS,
-    Failure,
-    Job,
-    in_words,
-    read_jobs,
-    read_seed,
-    repeat,
-    tally,
-)
+from momentfit.inference.resampling.parallel import Failure, Job, in_words, read_run, repeat, tally
 from momentfit.inference.resampling.result import BootstrapResult, Figures
 from momentfit.inference.resampling.schemes import CircularBlocks, Resampler, resampler_for
 from momentfit.inference.results import TestSet
@@ -42,7 +33,7 @@ from momentfit.inference.vcov.misspecification import miss_robust_vcov
 from momentfit.inference.vcov.sandwich import expanded
 from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel, own_fields
-from momentfit.options import listing, whole
+from momentfit.options import listing
 from momentfit.remodel.base import original
 from momentfit.remodel.converting import as_subclass
 from momentfit.remodel.restricted import unrestricted
@@ -204,7 +195,7 @@ def _fit_bootstrap(
     n_jobs: int | None = None,
     block_length: int | None = None,
 ) -> BootstrapResult:
-    reps, seed, n_jobs = whole("reps", reps, 2, MAX_REPS), read_seed(seed), read_jobs(n_jobs)
+    reps, seed, n_jobs = read_run(reps, 2, seed, n_jobs)
     _check(fit)
     with on_trial() as notes, np.errstate(all="ignore"):
         plan = resampler_for(fit, scheme, block_length)

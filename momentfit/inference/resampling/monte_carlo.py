@@ -9,18 +9,8 @@ import pandas as pd
 
 from momentfit.errors import MomentfitWarning, SpecificationError, warn
 from momentfit.generics.resampling import Seed
-from momentfit.inference.resampling.parallel import (
-    MAX_REPS,
-    Failure,
-    Job,
-    in_words,
-    read_jobs,
-    read_seed,
-    repeat,
-    tally,
-)
+from momentfit.inference.resampling.parallel import Failure, Job, in_words, read_run, repeat, tally
 from momentfit.keywords import keywords
-from momentfit.options import whole
 
 Experiment = Callable[[np.random.Generator], "Mapping[str, Any] | pd.Series[Any]"]
 
@@ -56,8 +46,8 @@ def monte_carlo(
         raise SpecificationError(
             f"experiment must be a function of one generator, not a {type(experiment).__name__}."
         )
-    reps, n_jobs = whole("reps", reps, 1, MAX_REPS), read_jobs(n_jobs)
-    job = Job(functools.partial(_row, experiment), read_seed(seed))
+    reps, seed, n_jobs = read_run(reps, 1, seed, n_jobs)
+    job = Job(functools.partial(_row, experiment), seed)
     outcomes = repeat(job, reps, n_jobs, "monte_carlo")
     failures = {j: o.failure for j, o in enumerate(outcomes) if o.failure is not None}
     if len(failures) == reps:

@@ -64,7 +64,7 @@ class Job:
         return Replication(value, failure, tuple(notes))
 
 
-def read_seed(seed: Seed) -> int:
+def _read_seed(seed: Seed) -> int:
     """Reduce `seed` to the whole number that repeats the run."""
     if isinstance(seed, numbers.Integral) and not isinstance(seed, bool) and int(seed) >= 0:
         return int(seed)
@@ -76,11 +76,12 @@ def read_seed(seed: Seed) -> int:
     )
 
 
-def read_jobs(n_jobs: int | None) -> int | None:
-    """Check `n_jobs`, which counts back from the number of cores when it is negative."""
+def read_run(reps: int, least: int, seed: Seed, n_jobs: int | None) -> tuple[int, int, int | None]:
+    """Check the options of a run. A negative `n_jobs` counts back from the number of cores."""
+    reps, seed = whole("reps", reps, least, MAX_REPS), _read_seed(seed)
     if n_jobs is not None and (n_jobs := whole("n_jobs", n_jobs, -10_000, 10_000)) == 0:
         raise SpecificationError("n_jobs cannot be 0. Use 1 for this process, or -1 for all cores.")
-    return n_jobs
+    return reps, seed, n_jobs
 
 
 def repeat(job: Job, reps: int, n_jobs: int | None, label: str) -> list[Replication]:
