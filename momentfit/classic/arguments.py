@@ -29,6 +29,7 @@ Bandwidth: TypeAlias = float | str | Callable[..., float]
 
 OPTFCT = ("optim", "optimize", "nlminb", "constrOptim")
 OPTLAM = ("nlminb", "optim", "iter", "Wu")
+GMM_TYPES = {"twoStep": "twostep", "cue": "cue", "iterative": "iter", "iter": "iter"}
 GEL_TYPES = {name: name for name in ("EL", "ET", "ETEL", "HD", "ETHD")}
 GEL_TYPES |= {"CUE": "EEL", "RCUE": "REEL", "EEL": "EEL", "REEL": "REEL"}
 
@@ -36,20 +37,15 @@ _RULES = {name: name for name in ("andrews", "newey-west", "wilhelm")}
 _RULES |= {"bwAndrews": "andrews", "bwNeweyWest": "newey-west", "bwWilhelm": "wilhelm"}
 
 
-def check_ar_method(ar_method: str) -> None:
-    """Refuse any prewhitening but by least squares."""
+def hac_of(
+    kernel: str, bw: Bandwidth, prewhite: int, ar_method: str, approx: str, tol: float
+) -> HAC:
+    """R's HAC estimate, which has no factor for degrees of freedom."""
     if not isinstance(ar_method, str) or plain(ar_method) != "ols":
         raise SpecificationError(
             f"ar_method={ar_method!r} is not available: the prewhitening VAR is fitted by least "
             "squares. Use ar_method='ols'."
         )
-
-
-def hac_of(
-    kernel: str, bw: Bandwidth, prewhite: int, ar_method: str, approx: str, tol: float
-) -> HAC:
-    """R's HAC estimate, which has no factor for degrees of freedom."""
-    check_ar_method(ar_method)
     bw = getattr(bw, "hac_rule", bw)
     rule = choose("bw", bw, _RULES) if isinstance(bw, str) else bw
     return HAC(kernel=kernel, bw=rule, prewhite=prewhite, approx=approx, adjust=False, tol=tol)

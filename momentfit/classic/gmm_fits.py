@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.classic.arguments import GMM_TYPES
 from momentfit.classic.covariances import (
     CentredIID,
     CondHom,
@@ -32,8 +33,6 @@ from momentfit.models.base import MomentModel
 from momentfit.options import choose, real, spelling, whole
 from momentfit.report.parts import Options, Parts
 from momentfit.types import FloatArray, Theta, Which
-
-_TYPES = {"twoStep": "twostep", "cue": "cue", "iterative": "iter", "iter": "iter"}
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -70,11 +69,6 @@ class _StoppingRule:
         return bool(np.linalg.norm(theta - previous) < self.crit * (1 + np.linalg.norm(previous)))
 
 
-def read_type(type: str) -> str:
-    """The framework's name for one of R's types of GMM."""
-    return choose("type", type, _TYPES)
-
-
 def fit_gmm(
     model: MomentModel,
     type: str = "twoStep",
@@ -91,7 +85,8 @@ def fit_gmm(
     optimizer: Any = None,
 ) -> ClassicGmmFit:
     """Run `gmm_fit` with R's rules for the bandwidth and for stopping."""
-    kind, rule, spec = read_type(type), _StoppingRule(real("crit", crit, 0)), model.vcov
+    kind = choose("type", type, GMM_TYPES)
+    rule, spec = _StoppingRule(real("crit", crit, 0)), model.vcov
     shared = {"init_w": init_w, "weights": weights, "theta0": theta0, "bounds": bounds}
     shared |= {"constraints": constraints, "optimizer": optimizer}
     moving = kind == "iter" and is_automatic(spec) and is_optimal(weights)

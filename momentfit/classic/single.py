@@ -15,7 +15,6 @@ from momentfit.classic.gmm_fits import (
     evaluate_gmm,
     fit_gmm,
     fit_tsls,
-    read_type,
 )
 from momentfit.classic.models import MomentFunction, model_and_interval, model_of
 from momentfit.errors import SpecificationError
@@ -24,7 +23,7 @@ from momentfit.generics.inference import coef
 from momentfit.generics.remodel import rest_model, update
 from momentfit.keywords import keywords
 from momentfit.models.linear import LinearModel
-from momentfit.options import finite_vector, flag, positions, real, spelling
+from momentfit.options import choose, finite_vector, flag, positions, real, spelling
 from momentfit.types import Theta, Which
 
 FitT = TypeVar("FitT", ClassicGmmFit, ClassicTslsFit)
@@ -116,8 +115,8 @@ def gmm(
     start = arguments.start_of(whole, t0, "t0")
     model = arguments.fixed(arguments.shifted(whole, mustar), eq_const, start)
     start = None if start is None else arguments.free_part(model, whole, start)
-    continuous = read_type(type) == "cue" and model.q > model.k and is_optimal(weights)
-    if continuous and start is not None and not callable(g):
+    cue = choose("type", type, arguments.GMM_TYPES) == "cue" and is_optimal(weights)
+    if cue and model.q > model.k and start is not None and not callable(g):
         model = with_bandwidth(model, bandwidth_at(model.vcov, model, start))
     return fit_gmm(
         model,

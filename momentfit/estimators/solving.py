@@ -28,7 +28,7 @@ from momentfit.models.system import SystemModel
 from momentfit.numerics import linalg
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.optimize.criterion import Criterion
-from momentfit.numerics.optimize.newton import Candidate, Verdict
+from momentfit.numerics.optimize.newton import Verdict
 from momentfit.numerics.optimize.search import Outcome, distinct, search
 from momentfit.options import finite_vector, listing
 from momentfit.remodel.base import Remodel
@@ -135,9 +135,12 @@ def _reason(model: MomentModel, criterion: Criterion, outcome: Outcome) -> str:
         return f"none of {tries} found a point that meets the constraints"
     goal = "solved the moment equations" if criterion.has_root else "reached a verified minimum"
     if best.verdict is Verdict.SINGULAR:
+        assert best.metric is not None
+        direction = np.abs(linalg.weakest_direction(best.metric)[1])
+        loose = (model.par_names[j] for j in np.flatnonzero(direction > 0.05 * direction.max()))
         return (
             f"none of {tries} {goal}. At the best point the moments do not determine "
-            f"{_undetermined(model, best)}: the Jacobian lacks full rank"
+            f"{listing(loose)}: the Jacobian lacks full rank"
         )
     if np.isnan(best.residual):
         return f"none of {tries} {goal}. At the best point the derivatives are not finite"
@@ -145,12 +148,6 @@ def _reason(model: MomentModel, criterion: Criterion, outcome: Outcome) -> str:
         f"none of {tries} {goal}. The best point is {best.residual:.2g} standard errors from "
         "meeting the first-order conditions; there may be no solution, or one only at infinity"
     )
-
-
-def _undetermined(model: MomentModel, best: Candidate) -> str:
-    assert best.metric is not None
-    direction = np.abs(linalg.weakest_direction(best.metric)[1])
-    return listing(model.par_names[j] for j in np.flatnonzero(direction > 0.05 * direction.max()))
 
 
 def _optima(model: MomentModel, outcome: Outcome) -> pd.DataFrame:
