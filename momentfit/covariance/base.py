@@ -49,9 +49,7 @@ def _general_vcov(model: MomentModel, theta: FloatArray | None = None) -> Any:
 
 
 @freeze_vcov.register(MomentCovariance, MomentModel)
-def _general_frozen(
-    spec: MomentCovariance, model: MomentModel, theta: FloatArray
-) -> MomentCovariance:
+def _unchanged(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> MomentCovariance:
     return spec
 
 

@@ -71,9 +71,7 @@ def groupings(spec: Cluster, model: MomentModel) -> list[Grouping]:
 
 
 @row_vcov.register(Cluster)
-def _cluster_row_vcov(
-    spec: Cluster, model: MomentModel, rows: Blocks, mean: FloatArray
-) -> FloatArray:
+def _from_sums(spec: Cluster, model: MomentModel, rows: Blocks, mean: FloatArray) -> FloatArray:
     found, weights = groupings(spec, model), model.row_weights
     sums = blocks.group_sums(
         rows, [(g.codes, len(g.sizes)) for g in found], len(mean), weights.values

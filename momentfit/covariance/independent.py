@@ -23,7 +23,7 @@ def _iid_moment_vcov(spec: IID, model: MomentModel, theta: FloatArray) -> Any:
 
 
 @moment_vcov.register((MDS, Cluster), MomentModel)
-def _mds_cluster_moment_vcov(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
+def _robust_vcov(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
     layout = linear_layout.raw(model)
     if layout is not None:
         return products_vcov.raw(spec, layout.store, model, layout.at(theta))
@@ -32,9 +32,7 @@ def _mds_cluster_moment_vcov(spec: MomentCovariance, model: MomentModel, theta: 
 
 
 @products_vcov.register(MomentCovariance, Store)
-def _store_products_vcov(
-    spec: MomentCovariance, store: Store, model: MomentModel, products: Products
-) -> Any:
+def _in_blocks(spec: MomentCovariance, store: Store, model: MomentModel, products: Products) -> Any:
     if model.n * products.width <= blocks.BLOCK_CELLS:  # One block: its own mean is the cheapest.
         rows = products.matrix(store.columns)
         return row_vcov.raw(spec, model, [(slice(0, model.n), rows)], model.row_weights.mean(rows))
@@ -45,9 +43,7 @@ def _store_products_vcov(
 
 
 @products_vcov.register(IID, Store)
-def _iid_store_products_vcov(
-    spec: IID, store: Store, model: MomentModel, products: Products
-) -> Any:
+def _from_root(spec: IID, store: Store, model: MomentModel, products: Products) -> Any:
     if model.row_weights.scale is not None:
         return products_vcov.raw(MDS(), store, model, products)
     root, sizes = store.root(model.row_weights), list(map(len, products.instruments))

@@ -170,8 +170,8 @@ def first_step_weights(model: MomentModel) -> MomentWeights:
 def finish_fit(model: MomentModel, fit: Fit) -> Fit:
     """Let a model class put its own stamp on a fit, usually by `convert` to a subclass.
 
-    GMM and GEL fits end with this. A re-modelling, such as a restricted model, passes the call on
-    to the model that it was made from. The default returns the fit as it is.
+    GMM and GEL fits end with this. A re-modelling or a system passes the call on
+    to each model that it was made from. The default returns the fit as it is.
     """
 
 

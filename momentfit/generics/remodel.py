@@ -85,8 +85,9 @@ def update(fit: Fit | MomentModel, **changes: Any) -> Fit | MomentModel:
     """Return a model with some settings changed, or refit with some options changed.
 
     A model takes `vcov`, `vcov_options`, `centered_vcov`, `obs_weights`, `smooth`, `theta0` and
-    `data`; a user's model takes its own fields too. A fit takes its estimator's options,
-    `model` to swap the model, and any change to that model.
+    its builder's other arguments; a user's model takes its own fields too. The result is what
+    building afresh and re-modelling again would give, except that new `data` replace a subset. A
+    fit takes its estimator's options, `model` to swap the model, and any change to that model.
 
     Examples
     --------

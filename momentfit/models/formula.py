@@ -21,7 +21,7 @@ from momentfit.models.base import BuiltModel
 from momentfit.models.defaults import require_theta
 from momentfit.models.relation import Relation, Variables
 from momentfit.options import listing, vector
-from momentfit.types import FloatArray, Theta
+from momentfit.types import FloatArray
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -94,10 +94,8 @@ def _formula_d_residuals(model: FormulaModel, theta: FloatArray) -> pd.DataFrame
 
 
 @predict.register(FormulaModel)
-def _formula_prediction(
-    model: FormulaModel, data: object = None, theta: Theta | None = None
-) -> Any:
-    point = require_theta(None if theta is None else vector(theta, model.par_names), model)
+def _formula_prediction(model: FormulaModel, data: object = None, theta: Any = None) -> Any:
+    point = vector(theta, model.par_names)
     if data is None:
         return fitted(model, point)
     table = Table.of(data)

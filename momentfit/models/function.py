@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.errors import DataError, SpecificationError, warn
-from momentfit.generics.models import eval_d_moment, eval_moment, mean_moment
+from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.generics.private import describe, moment_size
 from momentfit.models.base import BuiltModel, MomentModel, sample_of
 from momentfit.models.defaults import mean_of, numerical_jacobian, root_mean_squares
@@ -220,16 +220,6 @@ def _uncopied_moments(model: FunctionModel, theta: FloatArray) -> FloatArray:
 
 
 vars(_function_moments)["uncopied"] = _uncopied_moments
-
-
-@mean_moment.register(FunctionModel, relies_on=[eval_moment])
-def _function_mean(model: FunctionModel, theta: FloatArray) -> FloatArray:
-    return model.row_weights.mean(model._rows(theta))
-
-
-@moment_size.register(FunctionModel, relies_on=[eval_moment])
-def _function_moment_size(model: FunctionModel, theta: FloatArray) -> FloatArray:
-    return root_mean_squares(model._rows(theta))
 
 
 @eval_d_moment.register(FunctionModel, relies_on=[eval_moment])

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.data.store import Layout, Store
-from momentfit.data.tables import Table
 from momentfit.errors import IdentificationError, SpecificationError
-from momentfit.formulas.encoding import Encoder
 from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
     d_residuals,
@@ -22,7 +20,6 @@ from momentfit.generics.models import (
     model_dims,
     model_matrix,
     model_response,
-    predict,
     residuals,
 )
 from momentfit.generics.private import (
@@ -42,7 +39,7 @@ from momentfit.models.regression import RegressionModel
 from momentfit.numerics import linalg
 from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import read_only, spelling, vector
-from momentfit.types import BoolArray, FloatArray, IntArray, Theta
+from momentfit.types import BoolArray, FloatArray, IntArray
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -58,7 +55,6 @@ class LinearModel(RegressionModel):
     response_name: str = attrs.field(repr=False)
     response_position: int = attrs.field(repr=False)
     regressor_positions: IntArray = attrs.field(repr=False)
-    encoder: Encoder | None = attrs.field(default=None, repr=False)
 
     names_from_data: ClassVar[bool] = True
 
@@ -206,17 +202,6 @@ def _linear_response(model: LinearModel) -> Any:
 def _linear_dims(model: LinearModel) -> dict[str, Any]:
     is_endo = pd.Series(model.is_endo.copy(), index=list(model.par_names))
     return {**model_dims.dispatch(MomentModel)(model), "is_endo": is_endo}
-
-
-@predict.register(LinearModel, relies_on=[fitted])
-def _linear_prediction(model: LinearModel, data: object = None, theta: Theta | None = None) -> Any:
-    point = require_theta(None if theta is None else vector(theta, model.par_names), model)
-    if data is None:
-        return fitted(model, point)
-    table = Table.of(data)
-    if model.encoder is None:
-        return predict.dispatch(MomentModel)(model)
-    return pd.Series(model.encoder.transform(table) @ point, index=table.index.copy())
 
 
 def linear_equation(model: Any, purpose: str) -> LinearModel:

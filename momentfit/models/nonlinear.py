@@ -10,7 +10,6 @@ import pandas as pd
 
 from momentfit.data.tables import Table
 from momentfit.errors import SpecificationError
-from momentfit.formulas.encoding import Encoder
 from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
     d_residuals,
@@ -23,12 +22,14 @@ from momentfit.generics.models import (
     residuals,
 )
 from momentfit.generics.private import describe
+from momentfit.models.base import MomentModel
 from momentfit.models.defaults import require_theta
+from momentfit.models.linear import LinearModel
 from momentfit.models.regression import RegressionModel
 from momentfit.models.relation import Relation, Variables
 from momentfit.numerics import blocks
 from momentfit.options import vector
-from momentfit.types import FloatArray, IntArray, Theta
+from momentfit.types import FloatArray, IntArray
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -44,8 +45,6 @@ class NonlinearModel(RegressionModel):
 
     relation: Relation = attrs.field(repr=False)
     variables: Variables = attrs.field(repr=False)
-    encoder: Encoder | None = attrs.field(default=None, repr=False)
-    """If the model was linear before: what makes its regressors from new data."""
 
     @functools.cached_property
     def _latest(self) -> dict[tuple[object, bytes], FloatArray]:
@@ -144,14 +143,14 @@ def _nonlinear_response(model: NonlinearModel) -> Any:
     return by_row(model, values).rename(lhs.text)
 
 
-@predict.register(NonlinearModel, relies_on=[fitted])
-def _nonlinear_prediction(
-    model: NonlinearModel, data: object = None, theta: Theta | None = None
-) -> Any:
-    point = require_theta(None if theta is None else vector(theta, model.par_names), model)
+@predict.register((LinearModel, NonlinearModel), relies_on=[fitted])
+def _equation_prediction(model: RegressionModel, data: object = None, theta: Any = None) -> Any:
+    point = vector(theta, model.par_names)
     if data is None:
         return fitted(model, point)
     table = Table.of(data)
-    if model.encoder is None:
+    if model.encoder is not None:
+        return pd.Series(model.encoder.transform(table) @ point, index=table.index.copy())
+    if isinstance(model, NonlinearModel):
         return pd.Series(model.relation.predict(point, table), index=table.index.copy())
-    return pd.Series(model.encoder.transform(table) @ point, index=table.index.copy())
+    return predict.dispatch(MomentModel)(model)

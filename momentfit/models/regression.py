@@ -9,6 +9,7 @@ import pandas as pd
 from momentfit.data.obs_weights import RowWeights
 from momentfit.data.store import Store
 from momentfit.errors import recording, warn
+from momentfit.formulas.encoding import Encoder
 from momentfit.generics.doors import by_row
 from momentfit.generics.models import (
     d_residuals,
@@ -34,6 +35,8 @@ class RegressionModel(BuiltModel):
     formula: str
     store: Store = attrs.field(repr=False)
     instrument_positions: IntArray = attrs.field(repr=False)
+    encoder: Encoder | None = attrs.field(default=None, repr=False)
+    """If the model is or was linear: what makes its regressors from new data."""
 
     def in_store(self, store: Store, moved: IntArray) -> dict[str, Any]:
         """The fields that change when column j goes to position `moved[j]` of another store."""

@@ -40,7 +40,7 @@ from momentfit.models.linear_form import LinearForm
 from momentfit.numerics import blocks, factors, linalg
 from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import listing, vector
-from momentfit.types import FloatArray, IntArray, Theta
+from momentfit.types import FloatArray, IntArray
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -231,10 +231,8 @@ def _system_fitted(model: SystemModel, theta: FloatArray | None = None) -> pd.Da
 
 
 @predict.register(SystemModel)
-def _system_prediction(
-    model: SystemModel, data: object = None, theta: Theta | None = None
-) -> pd.DataFrame:
-    point = require_theta(None if theta is None else vector(theta, model.par_names), model)
+def _system_prediction(model: SystemModel, data: object = None, theta: Any = None) -> pd.DataFrame:
+    point = vector(theta, model.par_names)
     return _side_by_side(model, [predict(part, data, own) for part, own in model._parts(point)])
 
 

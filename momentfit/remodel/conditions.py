@@ -95,7 +95,7 @@ def read_conditions(
             raise SpecificationError("A dict of restrictions holds its own values: leave rhs out.")
         at = positions([key for key, _ in given.items()], names)
         targets = [real(f"The value of {key}", value) for key, value in named.items()]
-        return _from_matrix(np.eye(len(names))[at], targets, names)
+        return _from_rows(np.eye(len(names))[at], targets, names)
     texts = [given] if isinstance(given, str) else given
     listed = isinstance(texts, (list, tuple, pd.Series, pd.Index)) or np.ndim(texts) == 1
     if given is None or (listed and not len(texts)):
@@ -118,7 +118,7 @@ def read_conditions(
         )
     full = np.zeros((len(matrix), len(names)))
     full[:, positions(list(columns), names)] = matrix
-    return _from_matrix(full, _targets(0.0 if rhs is None else rhs, len(matrix)), names)
+    return _from_rows(full, _targets(0.0 if rhs is None else rhs, len(matrix)), names)
 
 
 def _targets(rhs: Any, count: int) -> list[Any]:
@@ -128,9 +128,7 @@ def _targets(rhs: Any, count: int) -> list[Any]:
     return list(np.broadcast_to(values, count).tolist())
 
 
-def _from_matrix(
-    matrix: FloatArray, targets: list[float], names: tuple[str, ...]
-) -> list[Condition]:
+def _from_rows(matrix: FloatArray, targets: list[float], names: tuple[str, ...]) -> list[Condition]:
     conditions = []
     for row, target in zip(matrix, targets, strict=True):
         used = tuple(np.flatnonzero(row).tolist())

@@ -20,7 +20,7 @@ from momentfit.models.regression import RegressionModel
 from momentfit.models.system import SystemModel
 from momentfit.options import duplicates, listing, positions
 from momentfit.remodel.base import Mapped
-from momentfit.remodel.restricted import RestrictedModel, unrestricted
+from momentfit.remodel.restricted import unrestricted
 from momentfit.remodel.settings import SETTINGS, reconfigure
 from momentfit.types import Which
 
@@ -163,14 +163,7 @@ def _system_equation(system: SystemModel, which: Which) -> MomentModel:
 @equation.register(MomentModel)
 def _general_equation(system: MomentModel, which: Which) -> MomentModel:
     raise SpecificationError(
-        f"{describe.raw(system)} is not a plain system, so it has no equations to take. Take the "
-        "equation first, and then select its moments or smooth it."
-    )
-
-
-@equation.register(RestrictedModel, relies_on=[eval_moment])
-def _restricted_equation(system: RestrictedModel, which: Which) -> MomentModel:
-    raise SpecificationError(
-        "An equation cannot be taken out of a restricted system, since restrictions may tie it to "
-        "the others. Take it from `model.parent`, and restrict it again."
+        f"{describe.raw(system)} is not a plain system, so it has no equations to take: "
+        "restrictions may tie them together. Take the equation first, as from `model.parent`, "
+        "and then restrict it, select its moments or smooth it."
     )

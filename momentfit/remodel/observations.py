@@ -1,7 +1,7 @@
 """What a re-modelled model says of each observation: residuals, fitted values and matrices."""
 
 import contextlib
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from momentfit.generics.private import describe
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import require_theta
 from momentfit.models.system import SystemModel
-from momentfit.options import listing, plain, vector
+from momentfit.options import plain, vector
 from momentfit.remodel.base import Mapped, observed, original
 from momentfit.remodel.subsetting import Subset
 from momentfit.types import FloatArray
@@ -102,25 +102,18 @@ def _mapped_matrix(model: Mapped, type: str = "regressors") -> Any:
         return values.iloc[:, step.which] if selected else values
     if (h := step.restriction) is None:
         return values
-    if h.directions is None:
-        raise SpecificationError(
-            f"Under the nonlinear restriction {listing(h.texts)} there is no matrix of regressors. "
-            "d_residuals gives its counterpart at a point, and model.parent has the unrestricted."
-        )
-    if values.shape[1] == model.parent.k and not isinstance(original(model), SystemModel):
+    system = isinstance(original(model), SystemModel)
+    if h.directions is not None and values.shape[1] == model.parent.k and not system:
         return pd.DataFrame(values.to_numpy() @ h.directions, values.index, list(model.par_names))
-    columns = {}
-    for equation, x in (_designs(model.parent, h.anchor) or _no_design(model)).items():
-        for name, direction in zip(model.par_names, h.directions.T, strict=True):
-            if direction[x.to_numpy().any(axis=0)].any():
-                columns[f"{equation}.{name.removeprefix(f'{equation}.')}"] = (
-                    x.to_numpy() @ direction
-                )
+    if h.directions is None or not (designs := _designs(model.parent, h.anchor)):
+        raise SpecificationError(
+            f"{describe.raw(model)} has no matrix of regressors, which needs linear restrictions "
+            "and a regressor for each parameter. d_residuals gives its counterpart at a point."
+        )
+    columns = {
+        f"{equation}.{name.removeprefix(f'{equation}.')}": x.to_numpy() @ direction
+        for equation, x in designs.items()
+        for name, direction in zip(model.par_names, h.directions.T, strict=True)
+        if direction[x.to_numpy().any(axis=0)].any()
+    }
     return pd.DataFrame(columns, values.index)
-
-
-def _no_design(model: Mapped) -> NoReturn:
-    raise SpecificationError(
-        f"The regressors of {describe.raw(model.parent)} are not one for each parameter, so their "
-        "restricted form is not known. model.parent has the unrestricted."
-    )

@@ -163,9 +163,7 @@ def _general_restriction(model: MomentModel, R: Any, rhs: Any = None) -> Restric
 
 
 @get_restrict.register(MomentModel)
-def _general_restrictions(
-    model: MomentModel, theta: Theta, R: Any = None, rhs: Any = None
-) -> RestrictionValues:
+def _values(model: MomentModel, theta: Theta, R: Any = None, rhs: Any = None) -> RestrictionValues:
     restriction = unrestricted(model)[1]
     own = R is None and restriction.conditions
     conditions = restriction.conditions if own else conditions_for(model, R, rhs)

@@ -70,30 +70,27 @@ def _updated_model(model: MomentModel, **changes: Any) -> MomentModel:
     if not has_new_rows(changes, model):
         changes |= bound(model, changes)
     choice = changes.pop("smooth", False) if model.smoothing is None else False
-    if changes and isinstance(model, Remodel):
-        model = _rewrapped(model, changes)
-    elif changes:
+    if "smooth" in changes and not isinstance(model, Remodel):
+        raise SpecificationError(f"The smoothing of {describe.raw(model)} is its own, and stays.")
+    if not isinstance(model, BuiltModel | Remodel):
+        return maybe_smooth(_evolved(model, changes), choice)
+    if fields := {name: changes.pop(name) for name in _fields(model) if name in changes}:
+        model = attrs.evolve(model, **fields)
+    if changes:
         with recording():
-            model = (
-                _rebuilt(model, changes)
-                if isinstance(model, BuiltModel)
-                else _evolved(model, changes)
-            )
+            model = (_rewrapped if isinstance(model, Remodel) else _rebuilt)(model, changes)
     return maybe_smooth(model, choice)
 
 
-def _rewrapped(model: Remodel, changes: dict[str, Any]) -> MomentModel:
+def _rewrapped(model: Any, changes: dict[str, Any]) -> MomentModel:
     """Update the parent, and take the step again."""
     parent, step = model.parent, getattr(model, "step", Step())
-    if fields := {name: changes.pop(name) for name in _fields(model) if name in changes}:
-        model = attrs.evolve(model, **fields)
     other_parameters = isinstance(model, RestrictedModel) or model.par_names != parent.par_names
     start = changes.pop("theta0", None) if other_parameters else None
     inward = {n: v for n, v in changes.items() if n != "smooth" or parent.smoothing is not None}
     if not step.mixes_rows:  # Settings that were given to this model, and not to its parent.
-        inward = {
-            n: v for n in SETTINGS if (v := getattr(model, n)) is not getattr(parent, n)
-        } | inward
+        own = (name for name in SETTINGS if getattr(model, name) is not getattr(parent, name))
+        inward = {name: getattr(model, name) for name in own} | inward
     same = has_parents_rows(model) or step.mixes_rows or has_new_rows(changes, parent)
     late = {} if same else pop_unknown(inward, parent.sample_rows)
     moved = model.on(update.raw(parent, **inward) if inward else parent, changes)
@@ -107,8 +104,6 @@ def _rewrapped(model: Remodel, changes: dict[str, Any]) -> MomentModel:
 def _evolved(model: MomentModel, changes: dict[str, Any]) -> MomentModel:
     """A user's class is its own lineage: its fields are its arguments."""
     missing = changes.pop("missing", "drop")
-    if "smooth" in changes:
-        raise SpecificationError(f"The smoothing of {describe.raw(model)} is its own, and stays.")
     settings = {name: changes.pop(name) for name in (*SETTINGS, "theta0") if name in changes}
     if "data" in changes:
         if "data" not in attrs.fields_dict(type(model)):
@@ -123,11 +118,7 @@ def _evolved(model: MomentModel, changes: dict[str, Any]) -> MomentModel:
     return with_settings(model, missing, **settings)
 
 
-def _rebuilt(model: BuiltModel, changes: dict[str, Any]) -> MomentModel:
-    if fields := {name: changes.pop(name) for name in _fields(model) if name in changes}:
-        model = attrs.evolve(model, **fields)
-    if "smooth" in changes:
-        raise SpecificationError(f"The smoothing of {describe.raw(model)} is its own, and stays.")
+def _rebuilt(model: Any, changes: dict[str, Any]) -> MomentModel:
     matrix = changes.keys().isdisjoint({"g", "data"}) and has_new_instruments(changes, model)
     if matrix and isinstance(model, RegressionModel) and is_for_own_rows(model, changes["x"]):
         return update.raw(with_instruments(model, changes.pop("x")), **changes)
@@ -136,11 +127,9 @@ def _rebuilt(model: BuiltModel, changes: dict[str, Any]) -> MomentModel:
     merged = model.lineage is None and isinstance(model, SystemModel)
     if not settings_only:
         return _merged_again(model, changes) if merged else rebuild(model, changes)
-    if (merged and update.own(model)) or (
-        (merged or model.lineage is not None) and _may_change_rows(model, changes)
-    ):
-        if not merged:
-            return rebuild(model, changes)
+    if model.lineage is not None and _may_change_rows(model, changes):
+        return rebuild(model, changes)
+    if merged and (update.own(model) or _may_change_rows(model, changes)):
         with contextlib.suppress(DataError):  # Only the first equation's data need have the column.
             return _merged_again(model, changes)
     return with_settings(model, **changes)
@@ -165,10 +154,8 @@ def _may_change_rows(model: BuiltModel, changes: Changes) -> bool:
 
 
 def _merged_again(model: Any, changes: Changes) -> MomentModel:
-    parts = [
-        update.raw(part, **{n: v for n, v in changes.items() if n != "theta0"})
-        for part in model.equations
-    ]
+    shared = {name: value for name, value in changes.items() if name != "theta0"}
+    parts = [update.raw(part, **shared) for part in model.equations]
     if not all(part.sample_rows.index.equals(parts[0].sample_rows.index) for part in parts):
         raise SpecificationError(
             "On these data the merged equations lose different rows to missing values. "

@@ -11,6 +11,7 @@ from scipy import optimize, special
 import momentfit as mf
 from tests.support import examples as ex
 from tests.support.checks import close, errors, has_figures, same_fit
+from tests.support.extensions import subclass
 from tests.support.samples import EQUATION, INSTRUMENTS, instrumented
 
 DATA = instrumented()
@@ -23,11 +24,6 @@ REMODELLINGS = {
     "both": lambda model: mf.rest_model(model[[4, 2, 0, 1]], [0, 1, -2]),
 }
 remodellings = pytest.mark.parametrize("remodel", REMODELLINGS.values(), ids=REMODELLINGS)
-
-
-def subclass(base=mf.LinearModel):
-    """A new class, so that one test's methods reach no other."""
-    return attrs.frozen(kw_only=True, eq=False, repr=False)(type("Own", (base,), {}))
 
 
 def as_function(model, **changes):
