@@ -45,7 +45,7 @@ class Gradient:
         """Evaluate the derivatives. One that no array enters is a float."""
         with np.errstate(all="ignore"):
             partials = self._sweep(self.program.run(values, self._plan.needed))
-            if any(np.isnan(np.vdot(partial, partial)) for partial in partials):
+            if any(np.isnan(partial).any() for partial in partials):
                 results = self.program.run(values, range(len(self.program.steps)))
                 partials = [
                     repaired if np.isnan(partial).any() else partial
