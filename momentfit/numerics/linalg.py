@@ -8,6 +8,10 @@ from momentfit.types import FloatArray, IntArray
 COLLINEAR = 1e-10
 """A column is a combination of others when they leave less than this share of its length."""
 
+ROUNDING_MARGIN = 4.0
+"""So it is when they leave less than this many times the rounding error of the terms. Identities
+in single precision leave about 0.2 times that error, and Longley's data over 1,000."""
+
 WELL_CONDITIONED = 1e-7
 """The least reciprocal condition number at which a Cholesky factor keeps nine digits."""
 
@@ -58,28 +62,60 @@ def cholesky(matrix: FloatArray, least_rcond: float = WELL_CONDITIONED) -> Float
     return factor * scale
 
 
+def rounding_errors(matrix: FloatArray, rounding: FloatArray | None) -> FloatArray | None:
+    """The `errors` of columns that were each rounded by some share; None if none was."""
+    if rounding is None or not rounding.any():
+        return None
+    return np.diag(rounding * norms(matrix))[rounding > 0]
+
+
+def noise_floor(errors: FloatArray) -> FloatArray:
+    """For each column of `errors`, the length below which a remainder may be only rounding."""
+    return np.asarray(ROUNDING_MARGIN * abs(errors).sum(axis=0))
+
+
 def independent(
-    matrix: FloatArray, lengths: FloatArray | None = None, tol: float = COLLINEAR
+    matrix: FloatArray,
+    lengths: FloatArray | None = None,
+    tol: float = COLLINEAR,
+    errors: FloatArray | None = None,
 ) -> IntArray:
     """The positions of the columns that are not combinations of earlier ones.
 
     A column's remainder is compared with its entry in `lengths`, by default its own length.
+    `errors` has a row for each rounded term: rounding moved `matrix @ c` by at most Σ|errors @ c|.
     """
-    unit = matrix / nonzero(norms(matrix) if lengths is None else lengths)
-    rows, columns = unit.shape
-    if rows >= columns and (not columns or abs(lapack.dgeqrf(unit)[0].diagonal()).min() > tol):
+    scale = nonzero(norms(matrix) if lengths is None else lengths)
+    unit, (rows, columns) = matrix / scale, matrix.shape
+    errors = None if errors is None else errors / scale
+    if rows >= columns and (not columns or _has_full_rank(unit, tol, errors)):
         return np.arange(columns)
     kept: list[int] = []
     basis = np.empty((min(rows, columns), rows))
+    errors = np.empty((0, columns)) if errors is None else errors
+    basis_errors = np.empty((len(basis), len(errors)))
     for j, column in enumerate(unit.T):
         span = basis[: len(kept)]
+        error = errors[:, j]
+        if error.size:
+            error = error - (span @ column) @ basis_errors[: len(kept)]
         for _ in range(2):  # Once leaves rounding errors as large as a small remainder.
             column = column - (span @ column) @ span
         length = np.linalg.norm(column)
-        if length > tol and len(kept) < rows:
-            basis[len(kept)] = column / length
+        if length > tol and len(kept) < rows and (not error.size or length > noise_floor(error)):
+            basis[len(kept)], basis_errors[len(kept)] = column / length, error / length
             kept.append(j)
     return np.array(kept, dtype=np.intp)
+
+
+def _has_full_rank(unit: FloatArray, tol: float, errors: FloatArray | None) -> bool:
+    packed = lapack.dgeqrf(unit)[0]
+    if not abs(packed.diagonal()).min() > tol:
+        return False
+    if errors is None:
+        return True
+    # Column j of R⁻¹ combines the columns into the remainder of column j, scaled to length one.
+    return bool(noise_floor(errors @ invert_upper(np.triu(packed[: unit.shape[1]]))).max() < 1)
 
 
 def first_dependence(matrix: FloatArray, kept: IntArray) -> tuple[int, IntArray]:
@@ -87,7 +123,10 @@ def first_dependence(matrix: FloatArray, kept: IntArray) -> tuple[int, IntArray]
     j = int(np.setdiff1d(np.arange(matrix.shape[1]), kept)[0])
     unit, earlier = matrix / nonzero(norms(matrix)), kept[kept < j]
     shares = np.linalg.lstsq(unit[:, earlier], unit[:, j])[0]
-    return j, earlier[np.abs(shares) > 1e-7]
+    # A share that does less for the fit than the remainder's length is only fitting rounding error.
+    remainder = np.linalg.norm(unit[:, j] - unit[:, earlier] @ shares)
+    needed = np.abs(shares) > remainder * norms(invert_upper(upper(unit[:, earlier])).T)
+    return j, earlier[(np.abs(shares) > 1e-7) & (needed | ~needed.any())]
 
 
 def orthonormalise(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
