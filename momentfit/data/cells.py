@@ -15,6 +15,9 @@ from momentfit.types import BoolArray, FloatArray, IntArray
 
 Cells: TypeAlias = NDArray[Any] | ExtensionArray
 
+SINGLE_ROUNDING = 2.0**-24
+"""The largest share of a number that is lost when it is stored as float32."""
+
 _REAL = (numbers.Real, decimal.Decimal, np.bool_)
 _INFERRED_REAL = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -44,6 +47,21 @@ def as_numbers(cells: Cells) -> FloatArray | None:
         return None
     out[present] = objects.astype(np.float64)
     return out
+
+
+def is_single(cells: Cells) -> bool:
+    """Say whether a column is stored as float32, in any library's form of it."""
+    dtype = cells.dtype.subtype if isinstance(cells.dtype, pd.SparseDtype) else cells.dtype
+    return dtype.kind == "f" and getattr(dtype, "itemsize", None) == 4
+
+
+def is_rounded(cells: Cells) -> bool:
+    """Say whether a column is float32, and not all whole numbers, which that holds exactly."""
+    if not is_single(cells):
+        return False
+    # The first rows nearly always settle it.
+    parts = map(as_numbers, (cells[:64], cells))
+    return any(part is not None and (part > np.floor(part)).any() for part in parts)
 
 
 def gaps(cells: Cells) -> tuple[BoolArray | None, BoolArray | None]:

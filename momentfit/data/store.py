@@ -23,6 +23,8 @@ class Store:
     memo: Memo = attrs.field(factory=Memo, init=False)
     base: "tuple[Store, FloatArray] | None" = attrs.field(default=None, kw_only=True)
     """The store that this one extends, and the coefficients of the added columns."""
+    rounding: FloatArray | None = attrs.field(default=None, kw_only=True)
+    """The share of each column that storage as float32 may have lost; None if nothing was."""
 
     holds_rows: ClassVar[bool] = True
     widest_joint: ClassVar[int] = 128
@@ -52,6 +54,12 @@ class Store:
         """`root`, from a pass over the rows."""
         return blocks.gram_root(self.columns, weights.values) / float(np.sqrt(weights.size))
 
+    def errors(self, weights: RowWeights, positions: IntArray) -> FloatArray | None:
+        """The rounding errors of some columns of `root`, as `linalg.independent` takes them."""
+        if self.rounding is None:
+            return None
+        return linalg.rounding_errors(self.root(weights)[:, positions], self.rounding[positions])
+
     def gather(self, positions: IntArray) -> FloatArray:
         """Some columns; a view where they are adjacent."""
         at = positions.tolist()
@@ -62,11 +70,16 @@ class Store:
     def extended(self, coefficients: FloatArray) -> "Store":
         """These columns, followed by the combinations `columns @ coefficients`."""
         columns = np.vstack([self.columns.T, coefficients.T @ self.columns.T]).T
-        return Store(columns, base=(self, coefficients.copy()))
+        rounding = self.padded_rounding(columns.shape[1])
+        return Store(columns, base=(self, coefficients.copy()), rounding=rounding)
+
+    def padded_rounding(self, width: int) -> FloatArray | None:
+        """The `rounding` of an extension. What the package computes counts as exact."""
+        return None if self.rounding is None else np.pad(self.rounding, (0, width - self.width))
 
     def take(self, rows: IntArray) -> "Store":
         """Some rows."""
-        return Store(self.columns.T.take(rows, axis=1).T)
+        return Store(self.columns.T.take(rows, axis=1).T, rounding=self.rounding)
 
 
 def unite(stores: Sequence[Store]) -> tuple[Store, list[IntArray]]:
@@ -85,7 +98,12 @@ def unite(stores: Sequence[Store]) -> tuple[Store, list[IntArray]]:
 
     places = {id(s): s for s in stores}
     moved = {key: np.array([place(c) for c in s.columns.T]) for key, s in places.items()}
-    return Store(np.array(columns).T), [moved[id(store)] for store in stores]
+    rounding = np.zeros(len(columns))
+    for key, store in places.items():
+        if store.rounding is not None:
+            np.maximum.at(rounding, moved[key], store.rounding)
+    united = Store(np.array(columns).T, rounding=rounding if rounding.any() else None)
+    return united, [moved[id(store)] for store in stores]
 
 
 @attrs.frozen(eq=False)

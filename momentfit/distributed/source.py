@@ -51,11 +51,15 @@ def required_by(vcov: MomentCovariance, obs_weights: object) -> tuple[str, ...]:
 
 @attrs.frozen(eq=False)
 class Totals:
-    """Sums over complete rows: a root of Σ w m m′, Σ w, and a checksum of the rows' labels."""
+    """Sums over complete rows: a root of Σ w m m′, Σ w, and a checksum of the rows' labels.
+
+    `rounded` names the variables that lost digits to float32 in any of those rows.
+    """
 
     root: FloatArray
     weight: float
     labels: int
+    rounded: frozenset[str]
 
 
 @attrs.frozen(eq=False)
@@ -74,13 +78,16 @@ class ColumnMaker:
         weights = None if given is None else given.read(Sample(table))
         labels = int(pd.util.hash_pandas_object(table.index).to_numpy().sum())
         weight = table.n if weights is None else weights.sum()
-        return Totals(blocks.gram_root(self(table), weights), float(weight), labels)
+        rounded = Reader(table, self.states).rounded(table.names)
+        return Totals(blocks.gram_root(self(table), weights), float(weight), labels, rounded)
 
 
 def _pooled(parts: list[Totals]) -> Totals:
     # By QR, since the sum of the squared roots would lose half the digits.
     root = linalg.upper(np.vstack([part.root for part in parts]))
-    return Totals(root, sum(p.weight for p in parts), sum(p.labels for p in parts) % 2**64)
+    labels = sum(part.labels for part in parts) % 2**64
+    rounded = frozenset(name for part in parts for name in part.rounded)
+    return Totals(root, sum(part.weight for part in parts), labels, rounded)
 
 
 def weights_key(given: ObsWeights | None) -> object:
@@ -226,6 +233,7 @@ class PartitionedStore(Store):
             self.children[key] = PartitionedStore(
                 np.empty((0, width)),
                 base=(self, own),
+                rounding=self.padded_rounding(width),
                 source=self.source,
                 extensions=(*self.extensions, own),
             )
@@ -245,6 +253,7 @@ def open_design(
     layout = lay_out(sides, states, rows)
     given = given if isinstance(given, ObsWeights) else None
     source = PartitionedRows.survey(scan, ColumnMaker(layout.recipes, states), given, missing)
-    design = design_of(np.empty((0, len(layout.recipes))), layout, None)
-    store = PartitionedStore(np.empty((0, len(layout.recipes))), source=source)
+    rounded = source.totals(given).rounded
+    design = design_of(np.empty((0, len(layout.recipes))), layout, None, rounded)
+    store = PartitionedStore(design.columns, source=source, rounding=design.rounding)
     return design, store, PartitionedSample(table, source=source)

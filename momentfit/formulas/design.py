@@ -1,16 +1,16 @@
 """One matrix for all the sides of a model, on the rows that are complete for all of them."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
-from momentfit.data.cells import Cells, cells_of, gaps
+from momentfit.data.cells import SINGLE_ROUNDING, Cells, cells_of, gaps
 from momentfit.data.tables import NO_EXTRA, Extra, Table, complete_rows
 from momentfit.formulas.encoding import Encoder, Recipe, fill, learn, materialize
-from momentfit.formulas.factors import Column, Factor, Reader, States
+from momentfit.formulas.factors import Categories, Column, Factor, Reader, States
 from momentfit.formulas.formula import Side
 from momentfit.options import spelling
 from momentfit.types import FloatArray, IntArray
@@ -28,6 +28,8 @@ class Design:
         For each side: where its columns are, their names, and what makes them from new data.
     rows
         The positions in the table of the rows kept, or None for all.
+    rounding
+        The share of each column that storage as float32 may have lost, or None if nothing was.
     """
 
     columns: FloatArray
@@ -35,6 +37,7 @@ class Design:
     names: tuple[tuple[str, ...], ...]
     rows: IntArray | None
     encoders: tuple[Encoder, ...]
+    rounding: FloatArray | None
 
 
 class ColumnMap(NamedTuple):
@@ -94,12 +97,13 @@ def build_design(
     ):
         layout = _fixed_layout(sides)
         if (columns := fill(layout.recipes, reader)) is not None:
-            return design_of(columns, layout, None)
+            return design_of(columns, layout, None, reader.rounded(needs.variables))
     rows = complete_rows(table, (*needs.variables, *variables), missing, extra)
     if rows is not None:
         reader = Reader(table.take(rows), {})
     layout = lay_out(sides, learn(sides, reader), reader.table.n)
-    return design_of(materialize(layout.recipes, reader), layout, rows)
+    columns = materialize(layout.recipes, reader)
+    return design_of(columns, layout, rows, reader.rounded(needs.variables))
 
 
 class _Needs(NamedTuple):
@@ -126,8 +130,21 @@ def _has_gaps(cells: Cells) -> bool:
     return any(mask is not None for mask in gaps(cells))
 
 
-def design_of(columns: FloatArray, layout: ColumnMap, rows: IntArray | None) -> Design:
-    """Name the columns that were made by the recipes of `layout`."""
+def design_of(
+    columns: FloatArray, layout: ColumnMap, rows: IntArray | None, rounded: Collection[str]
+) -> Design:
+    """Name the columns that the recipes of `layout` made, from variables that may be `rounded`."""
     columns.flags.writeable = False
     names = tuple(encoder.names for encoder in layout.encoders)
-    return Design(columns, layout.positions, names, rows, layout.encoders)
+    rounding = rounding_of(layout.recipes, rounded) if rounded else None
+    return Design(columns, layout.positions, names, rows, layout.encoders, rounding)
+
+
+def rounding_of(recipes: Sequence[Recipe], rounded: Collection[str]) -> FloatArray:
+    """The rounding of each column: that of float32 if it takes numbers from `rounded` variables."""
+
+    def is_affected(recipe: Recipe) -> bool:
+        numeric = (piece.factor for piece in recipe if not isinstance(piece.factor, Categories))
+        return any(name in rounded for factor in numeric for name in factor.variables)
+
+    return SINGLE_ROUNDING * np.array([*map(is_affected, recipes)], dtype=np.float64)

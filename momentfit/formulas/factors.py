@@ -5,7 +5,7 @@ with that state. formulaic's transforms are called directly, with arrays and lit
 formulaic evaluates none of the user's text.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any, TypeAlias
 
 import attrs
@@ -18,6 +18,7 @@ from momentfit.data.cells import (
     check_text,
     declared_levels,
     distinct,
+    is_rounded,
     not_numbers,
 )
 from momentfit.data.tables import Table
@@ -51,6 +52,10 @@ class Reader:
         if name not in self._numbers:
             self._numbers[name] = as_numbers(self.cells(name))
         return self._numbers[name]
+
+    def rounded(self, names: Iterable[str]) -> frozenset[str]:
+        """Return those of the columns that lost digits by being stored as float32."""
+        return frozenset(name for name in names if is_rounded(self.cells(name)))
 
 
 @attrs.frozen

@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.data.cells import as_numbers, cells_of, not_numbers
+from momentfit.data.cells import as_numbers, cells_of, is_single, not_numbers
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, SpecificationError
 from momentfit.formulas.calls import read_number
@@ -131,7 +131,7 @@ def matrix_side(table: Table, matrix: object, prefix: str = "z") -> tuple[Table,
         if labels[j] == INTERCEPT and ones.all():
             terms.append(())
         else:
-            columns[hidden] = values
+            columns[hidden] = values.astype(np.float32) if is_single(cells_of(column)) else values
             terms.append((Column.named(hidden, numeric=True, label=labels[j]),))
     return table.with_columns(columns), Side(tuple(terms), " + ".join(labels))
 

@@ -123,7 +123,8 @@ def regressions(
         design = build_design(
             table, sides_of(drafts), variables=variables, extra=extra, missing=missing
         )
-        store, sample, total = Store(design.columns), Sample(table).take(design.rows), table.n
+        store = Store(design.columns, rounding=design.rounding)
+        sample, total = Sample(table).take(design.rows), table.n
     shared = settings | {"n": sample.n, "n_dropped": total - sample.n, "origin": sample}
     return assemble(drafts, design, store, shared, pool)
 

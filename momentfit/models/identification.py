@@ -6,6 +6,7 @@ from momentfit.errors import IdentificationError
 from momentfit.generics.models import linear_form
 from momentfit.generics.private import check_identified
 from momentfit.models.base import MomentModel
+from momentfit.models.linear_form import LinearForm
 from momentfit.numerics import linalg
 from momentfit.options import listing
 from momentfit.types import FloatArray
@@ -23,24 +24,37 @@ def check_order(model: MomentModel, q: int | None = None) -> None:
 
 
 def dependence(
-    matrix: FloatArray, names: tuple[str, ...], lengths: FloatArray | None = None
+    matrix: FloatArray,
+    names: tuple[str, ...],
+    lengths: FloatArray | None = None,
+    errors: FloatArray | None = None,
 ) -> str | None:
     """Say which column is the first combination of earlier ones, if any is."""
-    kept = linalg.independent(matrix, lengths)
+    kept = linalg.independent(matrix, lengths, errors=errors)
     if len(kept) == len(names):
         return None
     j, parts = linalg.first_dependence(matrix, kept)
-    vanishes = lengths is not None and linalg.norms(matrix)[j] <= linalg.COLLINEAR * lengths[j]
-    if vanishes or not parts.size:
+    length = linalg.norms(matrix)[j]
+    vanishes = lengths is not None and length <= linalg.COLLINEAR * lengths[j]
+    is_noise = errors is not None and length <= linalg.noise_floor(errors)[j]
+    if vanishes or is_noise or not parts.size:
         return f"{names[j]} is zero"
     return f"{names[j]} is a linear combination of {listing(names[i] for i in parts)}"
+
+
+def rounded_dependence(form: LinearForm, names: tuple[str, ...]) -> str | None:
+    """Say which regressor is a combination of earlier ones as far as float32 can tell, if any."""
+    rounded = form.rounded
+    return None if rounded is None else dependence(rounded.root, names, errors=rounded.errors)
 
 
 @check_identified.register(MomentModel)
 def _general_identification(model: MomentModel) -> None:
     check_order(model)
-    form = linear_form.raw(model)
-    if form is not None and (fault := dependence(form.slope, model.par_names, form.lengths)):
+    form, names = linear_form.raw(model), model.par_names
+    if form is None:
+        return
+    if fault := dependence(form.slope, names, form.lengths) or rounded_dependence(form, names):
         raise IdentificationError(
             f"The parameters are not identified: as far as the instruments can tell, {fault}. "
             "Add instruments that move it separately, drop it, or restrict its coefficient."

@@ -34,7 +34,7 @@ from momentfit.generics.private import (
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import DEFINITION, require_theta
 from momentfit.models.identification import dependence
-from momentfit.models.linear_form import LinearForm
+from momentfit.models.linear_form import LinearForm, RoundedRegressors
 from momentfit.models.regression import RegressionModel
 from momentfit.numerics import linalg
 from momentfit.numerics.factors import CovarianceRoot
@@ -68,10 +68,12 @@ class LinearModel(RegressionModel):
     def _form(self) -> LinearForm:
         root, at = self.store.root(self.row_weights), self.instrument_positions
         x, y = root[:, self.regressor_positions], root[:, self.response_position]
+        errors = self.store.errors(self.row_weights, self.regressor_positions)
+        lengths, rounded = linalg.norms(x), None if errors is None else RoundedRegressors(x, errors)
         if at.tolist() == list(range(self.q)):  # The root's own corner is triangular already.
-            return LinearForm(root[: self.q, at].T, y[: self.q], -x[: self.q], linalg.norms(x))
+            return LinearForm(root[: self.q, at].T, y[: self.q], -x[: self.q], lengths, rounded)
         span, triangle = np.linalg.qr(root[:, at])
-        return LinearForm(triangle.T, y @ span, -span.T @ x, linalg.norms(x))
+        return LinearForm(triangle.T, y @ span, -span.T @ x, lengths, rounded)
 
     @functools.cached_property
     def _layout(self) -> Layout:
@@ -176,9 +178,10 @@ def _linear_identification(model: LinearModel) -> None:
         check_identified.dispatch(MomentModel)(model)
     except IdentificationError:
         x = model.store.root(model.row_weights)[:, model.regressor_positions]
+        errors = model.store.errors(model.row_weights, model.regressor_positions)
         if model.n < model.k:
             cause = f"There are {model.k} regressors but only {model.n} rows. Use fewer regressors"
-        elif fault := dependence(x, model.par_names):
+        elif fault := dependence(x, model.par_names, errors=errors):
             cause = f"The regressors are collinear: {fault}. Drop it"
         else:
             raise

@@ -18,6 +18,35 @@ def _locked(values: FloatArray) -> FloatArray:
 
 
 @attrs.frozen(eq=False)
+class RoundedRegressors:
+    """A root of the cross-products of regressors made from float32, and their rounding errors.
+
+    Collinearity is judged on these and not on the slope, which weak instruments can make shorter
+    than the errors.
+    """
+
+    root: FloatArray
+    errors: FloatArray
+
+    def along(self, directions: FloatArray) -> "RoundedRegressors":
+        """The regressors of φ, where θ moves by directions @ φ."""
+        return RoundedRegressors(self.root @ directions, self.errors @ directions)
+
+    @classmethod
+    def stack(
+        cls, forms: Sequence["LinearForm"], positions: Sequence[IntArray], k: int
+    ) -> Self | None:
+        """Those of stacked forms, if any has them. For an exact form its slope stands in."""
+        if all(form.rounded is None for form in forms):
+            return None
+        parts = [
+            (form.rounded or cls(form.slope, form.slope[:0])).along(np.eye(k)[at])
+            for form, at in zip(forms, positions, strict=True)
+        ]
+        return cls(np.vstack([p.root for p in parts]), np.vstack([p.errors for p in parts]))
+
+
+@attrs.frozen(eq=False)
 class LinearForm:
     """ḡ(θ) = a + Gθ. Build one with `LinearForm.of(a, G)`.
 
@@ -30,6 +59,7 @@ class LinearForm:
     slope: FloatArray = attrs.field(converter=_locked)
     lengths: FloatArray = attrs.field(converter=_locked)
     """For each column of `slope`, the length against which it is judged to vanish."""
+    rounded: RoundedRegressors | None = attrs.field(default=None, repr=False)
 
     @classmethod
     def of(cls, constant: ArrayLike, jacobian: ArrayLike) -> Self:
@@ -52,7 +82,8 @@ class LinearForm:
             lengths[at] = np.hypot(lengths[at], form.lengths)
             row += len(form.offset)
         offset = np.concatenate([form.offset for form in forms])
-        return cls(block_diag(*(form.basis for form in forms)), offset, slope, lengths)
+        rounded = RoundedRegressors.stack(forms, positions, k)
+        return cls(block_diag(*(form.basis for form in forms)), offset, slope, lengths, rounded)
 
     @property
     def jacobian(self) -> FloatArray:
@@ -77,12 +108,14 @@ class LinearForm:
     def along(self, origin: FloatArray, directions: FloatArray) -> "LinearForm":
         """The form in φ, where θ = origin + directions @ φ."""
         offset, slope = self.offset + self.slope @ origin, self.slope @ directions
-        return LinearForm(self.basis, offset, slope, self.lengths @ np.abs(directions))
+        rounded = self.rounded and self.rounded.along(directions)
+        return LinearForm(self.basis, offset, slope, self.lengths @ np.abs(directions), rounded)
 
     def select(self, moments: IntArray) -> "LinearForm":
         """The form of some of the moments."""
         span, triangle = np.linalg.qr(self.basis[moments].T)
-        return LinearForm(triangle.T, self.offset @ span, span.T @ self.slope, self.lengths)
+        offset, slope = self.offset @ span, span.T @ self.slope
+        return LinearForm(triangle.T, offset, slope, self.lengths, self.rounded)
 
     def shifted(self, by: FloatArray) -> "LinearForm":
         """The form of ḡ − by."""

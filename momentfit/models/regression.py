@@ -51,11 +51,12 @@ def screen_instruments(
     store: Store, weights: RowWeights, at: IntArray, names: tuple[str, ...]
 ) -> dict[str, Any]:
     """Set aside, with a warning, each instrument that is a combination of earlier ones."""
-    root = store.root(weights)[:, at]
-    kept = linalg.independent(root)
+    root, errors = store.root(weights)[:, at], store.errors(weights, at)
+    kept = linalg.independent(root, errors=errors)
     if 0 < len(kept) < len(at):
         aside = listing(name for j, name in enumerate(names) if j not in kept)
-        warn(f"Redundant instruments were set aside: {aside} ({dependence(root, names)}).")
+        fault = dependence(root, names, errors=errors)
+        warn(f"Redundant instruments were set aside: {aside} ({fault}).")
         at, names = at[kept], tuple(names[j] for j in kept)
     return {"instrument_positions": at, "mom_names": names}
 
