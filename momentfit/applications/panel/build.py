@@ -16,6 +16,7 @@ from momentfit.applications.panel.instruments import (
     Block,
     Lags,
     check_size,
+    magnified,
     usable,
 )
 from momentfit.applications.panel.model import LagLimits, PanelModel, PanelOrigin, ungrouped
@@ -23,6 +24,7 @@ from momentfit.applications.panel.variables import MAX_LAG, Levels, Variables
 from momentfit.covariance.specs import MDS
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, recording, warn
+from momentfit.formulas.encoding import Piece
 from momentfit.generics.models import eval_moment
 from momentfit.generics.remodel import drop_moments, select_moments, subset, update
 from momentfit.keywords import keywords
@@ -140,8 +142,9 @@ def _build(table: Table, **given: Any) -> PanelModel:
     lags = Lags(calendar, equations, calendar.entity[rows], given["collapse"], period_name)
     for factor, (first, last) in limits:
         name, values = variables.shown(factor.label), variables.values(factor)
-        found = [lags.transformed(name, values, first, last)]
-        found += [lags.levels(name, values, first)] if equations.is_system else []
+        (rounding,) = variables.rounding([(Piece(factor),)])
+        found = [lags.transformed(name, values, rounding, first, last)]
+        found += [lags.levels(name, values, rounding, first)] if equations.is_system else []
         if not any(block.names for block in found):
             warn(f"{name} gives no instruments: it has no nonzero value at the lags asked for.")
         blocks += found
@@ -150,7 +153,9 @@ def _build(table: Table, **given: Any) -> PanelModel:
     check_size(len(moments) * len(entities), "moments of single entities")
     z = sparse.csr_array(sparse.hstack([block.columns for block in blocks], format="csr"))
     times = calendar.origin + calendar.step * equations.period
-    arrays = Arrays(equations, times, columns, equations.stack(columns), z)
+    x_rounding = np.pad(levels.regressor_rounding, (int(levels.intercept), len(effects)))
+    z_rounding = np.concatenate([np.full(len(block.names), block.rounding) for block in blocks])
+    arrays = Arrays(equations, times, columns, equations.stack(columns), z, x_rounding, z_rounding)
     _check_variation(arrays, names)
     memberships = {name: block.groups for block in blocks for name in block.names}
     return PanelModel(
@@ -213,9 +218,12 @@ def _columns(
         above = sparse.csr_array((len(equations.transformed), values.shape[1]))
         return sparse.vstack([above, sparse.csr_array(values)], format="csr")
 
-    standard = sparse.csr_array(equations.stack(levels.instruments[used]))
+    values = levels.instruments[used]
+    stacked = equations.stack(values)
+    rounding = magnified(levels.instrument_rounding, values, stacked)
+    standard = Block(levels.instrument_names, sparse.csr_array(stacked), ("standard",), rounding)
     blocks = [Block(constant, own(ones)), Block(effects, own(dummies))]
-    return names, columns, [*blocks, Block(levels.instrument_names, standard, ("standard",))]
+    return names, columns, [*blocks, standard]
 
 
 def _check_variation(arrays: Arrays, names: Sequence[str]) -> None:

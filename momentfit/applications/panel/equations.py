@@ -105,7 +105,8 @@ class Arrays:
     """The numbers of a panel model.
 
     `levels` and `stacked` hold the response and then the regressors. `times` goes with `levels`,
-    and the sparse `instruments` with `stacked`.
+    and the sparse `instruments` with `stacked`. `regressor_rounding` and `instrument_rounding` are
+    the shares that float32 may have lost of each regressor in levels, and of each instrument.
     """
 
     equations: Equations
@@ -113,6 +114,8 @@ class Arrays:
     levels: FloatArray
     stacked: FloatArray
     instruments: Sparse
+    regressor_rounding: FloatArray
+    instrument_rounding: FloatArray
 
     @functools.cached_property
     def _cells(self) -> tuple[IntArray, IntArray]:
@@ -153,9 +156,16 @@ class Arrays:
     def take(self, entities: IntArray) -> "Arrays":
         """Some entities, which may repeat."""
         equations, levels, stacked = self.equations.take(entities)
-        z = self.instruments[stacked]
-        return Arrays(equations, self.times[levels], self.levels[levels], self.stacked[stacked], z)
+        return attrs.evolve(
+            self,
+            equations=equations,
+            times=self.times[levels],
+            levels=self.levels[levels],
+            stacked=self.stacked[stacked],
+            instruments=self.instruments[stacked],
+        )
 
     def select(self, moments: IntArray) -> "Arrays":
         """Some instruments."""
-        return attrs.evolve(self, instruments=self.instruments[:, moments])
+        z, rounding = self.instruments[:, moments], self.instrument_rounding[moments]
+        return attrs.evolve(self, instruments=z, instrument_rounding=rounding)

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from momentfit.applications.panel.calendar import Calendar, runs
 from momentfit.applications.panel.equations import Arrays, Equations, Sparse
 from momentfit.errors import DataError, warn
+from momentfit.numerics.linalg import independent, nonzero, norms, rounding_errors
 from momentfit.options import listing
 from momentfit.types import FloatArray, IntArray
 
@@ -27,11 +28,19 @@ def check_size(count: int, what: str, advice: str = _FEWER, limit: int = MAX_CEL
 
 @attrs.frozen(eq=False)
 class Block:
-    """Some instruments, and the groups that they belong to."""
+    """Some instruments, their groups, and the share of each that float32 may have lost."""
 
     names: Sequence[str]
     columns: Sparse
     groups: tuple[str, ...] = ()
+    rounding: FloatArray | float = 0.0
+
+
+def magnified(rounding: FloatArray | float, levels: FloatArray, changes: FloatArray) -> FloatArray:
+    """The rounding of columns of changes, which keep the errors of their longer levels."""
+    if not np.any(rounding):
+        return np.zeros(levels.shape[1:])
+    return rounding * norms(levels) / nonzero(norms(changes))
 
 
 @attrs.frozen(eq=False)
@@ -47,7 +56,9 @@ class Lags:
     collapse: bool
     period_name: Callable[[int], str]
 
-    def transformed(self, name: str, values: FloatArray, first: int, last: int | None) -> Block:
+    def transformed(
+        self, name: str, values: FloatArray, rounding: float, first: int, last: int | None
+    ) -> Block:
         """The lags from `first` to `last`, for the transformed equations."""
         entity, dates = self.entity[self.equations.transformed], self.equations.dates
         earliest = np.zeros_like(dates) if last is None else dates - last
@@ -59,18 +70,19 @@ class Lags:
         names, columns = self._spread(
             rows, values[source], dates[rows], lags, lambda lag: f"gmm({name}, {lag})"
         )
-        return Block(names, columns, (f"gmm({name})",))
+        return Block(names, columns, (f"gmm({name})",), rounding)
 
-    def levels(self, name: str, values: FloatArray, first: int) -> Block:
+    def levels(self, name: str, values: FloatArray, rounding: float, first: int) -> Block:
         """The difference at lag `first` − 1, for the level equations (Blundell and Bond 1998)."""
         dates, label = self.equations.period, f"levels({name})"
         padded = np.append(values, np.nan)  # An absent row is at position −1.
         newer, older = (self.calendar.locate(self.entity, dates - j) for j in (first - 1, first))
         rows = len(self.equations.transformed) + np.arange(len(dates))
-        names, columns = self._spread(
-            rows, padded[newer] - padded[older], dates, np.zeros_like(dates), lambda lag: label
-        )
-        return Block(names, columns, (f"gmm({name})", label, "levels"))
+        changes = padded[newer] - padded[older]
+        names, columns = self._spread(rows, changes, dates, np.zeros_like(dates), lambda lag: label)
+        present = ~np.isnan(changes)
+        share = magnified(rounding, padded[newer[present]], changes[present])
+        return Block(names, columns, (f"gmm({name})", label, "levels"), share)
 
     def _spread(
         self,
@@ -109,13 +121,19 @@ def usable(arrays: Arrays, names: Sequence[str]) -> IntArray:
     scale = np.sqrt(gram.diagonal()[kept])
     values, vectors = np.linalg.eigh(gram[np.ix_(kept, kept)] / scale / scale[:, None])
     null = vectors[:, values < 1e-13 * values[-1]]
-    if not null.size:
+    every = left = np.arange(len(kept))
+    if null.size:
+        # Pivoting picks one instrument for each dependence, and the tilt makes it a late one.
+        pivots = linalg.qr(null.T * np.geomspace(1, 100, len(kept)), mode="r", pivoting=True)[-1]
+        left = np.delete(every, pivots[: null.shape[1]])
+    if (rounding := arrays.instrument_rounding[kept[left]]).any():
+        root = (vectors[left] * np.sqrt(values.clip(0))).T
+        left = left[independent(root, errors=rounding_errors(root, rounding))]
+    if len(left) == len(kept):
         return kept
-    # Pivoting picks one instrument for each dependence, and the tilt makes it a late one.
-    pivots = linalg.qr(null.T * np.geomspace(1, 100, len(kept)), mode="r", pivoting=True)[-1]
-    lost = np.sort(pivots[: null.shape[1]])
+    lost = np.delete(every, left)
     warn(
         f"Redundant instruments were set aside: {listing(names[j] for j in kept[lost])}. "
         "Each is a linear combination of others, as when a period has few entities."
     )
-    return np.delete(kept, lost)
+    return kept[left]

@@ -31,7 +31,8 @@ from momentfit.generics.models import (
     set_coef,
 )
 from momentfit.models.base import BuiltModel, MomentModel
-from momentfit.models.linear_form import LinearForm
+from momentfit.models.linear_form import LinearForm, RoundedRegressors
+from momentfit.numerics import linalg
 from momentfit.options import spelling
 from momentfit.types import FloatArray, Theta, Which
 
@@ -105,8 +106,15 @@ class PanelModel(BuiltModel):
 
     @functools.cached_property
     def _form(self) -> LinearForm:
-        products = self.arrays.products(self.row_weights.all_shares())
-        return LinearForm.of(products[:, 0], -products[:, 1:])
+        arrays = self.arrays
+        products = arrays.products(self.row_weights.all_shares())
+        form = LinearForm.of(products[:, 0], -products[:, 1:])
+        # A difference keeps the rounding error of its levels, however much smaller it is.
+        errors = linalg.rounding_errors(arrays.levels[:, 1:], arrays.regressor_rounding)
+        if errors is None:
+            return form
+        root = linalg.upper(arrays.stacked[:, 1:])
+        return attrs.evolve(form, rounded=RoundedRegressors(root, errors))
 
 
 def ungrouped(model: PanelModel, which: Which) -> Which:

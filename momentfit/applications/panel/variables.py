@@ -1,16 +1,17 @@
 """Panel formulas: `lag` becomes a column of the data, and the rest is an ordinary formula."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
 from momentfit.applications.panel.calendar import Calendar
+from momentfit.data.cells import is_rounded
 from momentfit.data.tables import Table, missing_rows
 from momentfit.errors import SpecificationError
 from momentfit.formulas.calls import read_number
-from momentfit.formulas.design import build_design
+from momentfit.formulas.design import build_design, rounding_of
 from momentfit.formulas.encoding import Recipe
 from momentfit.formulas.factors import Column, Factor, Reader
 from momentfit.formulas.formula import Side, parse_equation, parse_side
@@ -30,8 +31,10 @@ class Levels:
     response: FloatArray
     regressor_names: list[str]
     regressors: FloatArray
+    regressor_rounding: FloatArray
     instrument_names: list[str]
     instruments: FloatArray
+    instrument_rounding: FloatArray
     intercept: bool
     n_missing: int
 
@@ -43,10 +46,19 @@ class Variables:
     table: Table
     calendar: Calendar
     _sources: dict[str, frozenset[str]] = attrs.field(factory=dict)
+    _rounded: dict[str, bool] = attrs.field(factory=dict)
 
     def sources(self, names: Iterable[str]) -> frozenset[str]:
         """The columns of the user's data that lie behind these, whether lagged or not."""
         return frozenset().union(*(self._sources.get(name, {name}) for name in names))
+
+    def rounding(self, recipes: Sequence[Recipe]) -> FloatArray:
+        """The share of each column that float32 may have lost. A lag has that of its sources."""
+        names = {name for recipe in recipes for piece in recipe for name in piece.factor.variables}
+        for name in self.sources(names).difference(self._rounded):
+            self._rounded[name] = is_rounded(self.table.cells(name))
+        rounded = {name for name in names if any(map(self._rounded.get, self.sources([name])))}
+        return rounding_of(recipes, rounded)
 
     def shown(self, label: str) -> str:
         """A label without the backticks that were put around lags."""
@@ -144,14 +156,15 @@ class Variables:
         def is_suspect(recipe: Recipe) -> bool:
             return bool(suspect & self.sources(v for p in recipe for v in p.factor.variables))
 
-        def columns(side: int, exogenous: bool = False) -> tuple[list[str], FloatArray]:
+        def columns(side: int, exogenous: bool = False) -> tuple[list[str], FloatArray, FloatArray]:
+            recipes = design.encoders[side].recipes
             kept = [
                 j
-                for j, recipe in enumerate(design.encoders[side].recipes)
+                for j, recipe in enumerate(recipes)
                 if design.names[side][j] != INTERCEPT and not (exogenous and is_suspect(recipe))
             ]
             names = [self.shown(design.names[side][j]) for j in kept]
-            return names, design.columns[:, design.sides[side][kept]]
+            return names, design.columns[:, design.sides[side][kept]], self.rounding(recipes)[kept]
 
         used = sorted(self.sources(name for side in sides for name in side.variables))
         lost = missing_rows(self.table, used)
