@@ -55,10 +55,13 @@ def test_instruments_without_a_constant():
 
 def test_simultaneous_equations_without_instruments():
     equations = {"pay": "LW ~ S + EXPR", "school": "S ~ LW + MED"}
-    pooled, instrumented = (
-        text(mf.three_sls(mf.sys_moment_model(equations, h, data=WAGE)).summary())
-        for h in (None, "~ EXPR + MED + KWW")
-    )
+
+    def summary(h):
+        return text(mf.three_sls(mf.sys_moment_model(equations, h, data=WAGE)).summary())
+
+    with pytest.warns(mf.NumericalWarning, match="no variance"):  # One equation becomes the other.
+        pooled = summary(None)
+    instrumented = summary("~ EXPR + MED + KWW")
     assert "LW is among its own instruments in pay" in pooled
     assert "own instruments" not in instrumented
 

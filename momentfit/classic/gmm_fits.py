@@ -29,6 +29,7 @@ from momentfit.generics.models import eval_weights
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import summary_parts
 from momentfit.generics.weak import ar_test, clr_test, conf_set, k_test, kp_test, mop_test, sw_test
+from momentfit.inference.hypothesis.specification import overidentification
 from momentfit.models.base import MomentModel
 from momentfit.options import choose, real, spelling, whole
 from momentfit.report.parts import Options, Parts
@@ -138,6 +139,7 @@ def _j_test(
         weights = fit.test_weights
         if weights is None and fit.efficient and fit.model.q > fit.model.k:
             weights = fit.weights
+        return overidentification(fit, None, weights, df_adj)
     return spec_test.dispatch(GmmFit)(fit, which, weights=weights, df_adj=df_adj)
 
 

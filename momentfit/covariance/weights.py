@@ -9,7 +9,7 @@ import pandas as pd
 
 from momentfit.covariance.base import covariance_of, quadratic_layout
 from momentfit.covariance.clusters import independent_units
-from momentfit.covariance.specs import IID, MDS
+from momentfit.covariance.specs import IID, MDS, MomentCovariance
 from momentfit.errors import (
     DataError,
     IdentificationError,
@@ -47,6 +47,8 @@ class RootWeights(MomentWeights):
     root: FloatArray = attrs.field(converter=read_only)
     names: tuple[str, ...]
     kind: str = "given"
+    inverts: MomentCovariance | None = None
+    """The covariance of which W is the inverse at some θ, if it is known to be one."""
 
     def __repr__(self) -> str:
         return f"<MomentWeights: {self.kind}, q={len(self.names)}>"
@@ -192,7 +194,7 @@ def optimal_weights(
     size = np.zeros(model.q) if form is None else np.abs(form.jacobian) @ np.abs(theta)
     flat = spread <= 1e-11 * size
     if factor.triangular and not flat.any():
-        return RootWeights(linalg.invert_upper(rows).T, model.mom_names, "optimal")
+        return RootWeights(linalg.invert_upper(rows).T, model.mom_names, "optimal", model.vcov)
     rows = rows * ~flat
     kept = linalg.independent(rows)
     if len(kept) < model.q:
@@ -202,7 +204,7 @@ def optimal_weights(
             f"The moments' covariance ({describe.raw(model.vcov)}) is not positive definite. "
             "Its negative eigenvalues were made positive."
         )
-    return RootWeights(_inverse_root(rows, kept), model.mom_names, "optimal")
+    return RootWeights(_inverse_root(rows, kept), model.mom_names, "optimal", model.vcov)
 
 
 def _repair(

@@ -22,9 +22,7 @@ def region_of(model: MomentModel, bounds: Any, constraints: Any) -> Region:
         return Region.everywhere(model.k)
     h = unrestricted(model)[1]
     lower, upper = _bounds(bounds, h)
-    single = isinstance(constraints, Mapping) or not isinstance(constraints, Iterable)
-    listed = () if constraints is None else [constraints] if single else constraints
-    found = [_constraint(each, h) for each in listed]
+    found = [_constraint(each, h) for each in _listed(constraints)]
     for j in h.dependent:
         if np.isfinite([lower[j], upper[j]]).any():
             fixed = not h.jacobian(h.anchor[h.free] + 0.1)[j].any()
@@ -49,6 +47,36 @@ def on_chosen_branch(model: MomentModel, theta0: Any, bounds: Any) -> MomentMode
     if np.array_equal(inside, h.anchor):
         return model
     return on_branch(model, np.clip(2 * inside - h.anchor, lower, upper))
+
+
+def on_whole_vector(model: MomentModel, bounds: Any, constraints: Any) -> tuple[Any, Any]:
+    """The same limits, in a form that keeps its meaning under further restrictions."""
+    h = unrestricted(model)[1]
+
+    def widened(given: Any) -> Any:
+        if not isinstance(given, scipy.optimize.LinearConstraint):
+            return given
+        return scipy.optimize.LinearConstraint(_matrix(given, h), given.lb, given.ub)
+
+    pairs = None if bounds is None else np.column_stack(_bounds(bounds, h))
+    return pairs, None if constraints is None else list(map(widened, _listed(constraints)))
+
+
+def _listed(constraints: Any) -> Any:
+    single = isinstance(constraints, Mapping) or not isinstance(constraints, Iterable)
+    return () if constraints is None else [constraints] if single else constraints
+
+
+def _matrix(given: "scipy.optimize.LinearConstraint", h: Restriction) -> FloatArray:
+    entries: Any = given.A
+    matrix = np.atleast_2d(entries.toarray() if hasattr(entries, "toarray") else entries)
+    if matrix.shape[1] == len(h.free):
+        matrix = matrix @ np.eye(len(h.names))[h.free]
+    if matrix.shape[1] != len(h.names):
+        raise SpecificationError(
+            f"A LinearConstraint has {matrix.shape[1]} columns for {len(h.names)} parameters."
+        )
+    return matrix
 
 
 def _bounds(bounds: Any, h: Restriction) -> tuple[FloatArray, FloatArray]:
@@ -86,15 +114,7 @@ def _linear(matrix: FloatArray, low: Any, high: Any, h: Restriction) -> Constrai
 
 def _constraint(given: Any, h: Restriction) -> Constraint:
     if isinstance(given, scipy.optimize.LinearConstraint):
-        entries: Any = given.A
-        matrix = np.atleast_2d(entries.toarray() if hasattr(entries, "toarray") else entries)
-        if matrix.shape[1] == len(h.free):
-            matrix = matrix @ np.eye(len(h.names))[h.free]
-        if matrix.shape[1] != len(h.names):
-            raise SpecificationError(
-                f"A LinearConstraint has {matrix.shape[1]} columns for {len(h.names)} parameters."
-            )
-        return _linear(matrix, given.lb, given.ub, h)
+        return _linear(_matrix(given, h), given.lb, given.ub, h)
     args: tuple[Any, ...] = ()
     function: Any
     jacobian: Any

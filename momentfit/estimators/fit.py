@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import attrs
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import special
 
 from momentfit.data.sample import Memo
 from momentfit.dispatch import cached
-from momentfit.errors import SpecificationError
+from momentfit.errors import SpecificationError, quietly
 from momentfit.generics.doors import series
 from momentfit.generics.inference import coef, confint, vcov
 from momentfit.generics.models import fitted, predict, residuals
@@ -22,6 +22,7 @@ from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
 from momentfit.options import flag, listing, read_only, vector
 from momentfit.remodel.converting import as_subclass
+from momentfit.remodel.reduction import Reduction, carried
 from momentfit.remodel.restricted import free_values, unrestricted
 from momentfit.remodel.updating import as_given, changeable
 from momentfit.types import FloatArray, Theta, Which
@@ -124,6 +125,8 @@ class Fit(Plottable):
     convergence: Convergence = Convergence()
     notes: tuple[str, ...] = attrs.field(default=(), repr=False)
     call: Call | None = attrs.field(default=None, repr=False)
+    reduction: Reduction | None = attrs.field(default=None, repr=False)
+    """How moments without variance were turned into restrictions, if there are any."""
 
     def __attrs_post_init__(self) -> None:
         values = read_only(vector(self.estimate, self.model.par_names))
@@ -137,6 +140,23 @@ class Fit(Plottable):
     def memo(self) -> Memo:
         """Work that several methods on this fit share."""
         return Memo()
+
+    @property
+    def regular(self) -> Self:
+        """The same fit, as one of the model that `reduction` leaves. Inference goes through it."""
+        return self if self.reduction is None else self._regular
+
+    @cached
+    def _regular(self) -> Self:
+        assert self.reduction is not None
+        with quietly():
+            return attrs.evolve(
+                self, reduction=None, **self.fields_on(self.reduction.on(self.model))
+            )
+
+    def fields_on(self, model: MomentModel) -> dict[str, Any]:
+        """The fields that change when the fit is told of a model with other exact moments."""
+        return {"model": model, "theta": carried(self.estimate, self.model, model)}
 
     @property
     def theta(self) -> "pd.Series[float]":
@@ -257,3 +277,8 @@ def _fit_update(fit: Fit, **changes: Any) -> Fit:
     if model.mom_names != fit.model.mom_names:
         kept.pop("lambda0", None)
     return fit.call.estimator(model, **kept | options)
+
+
+def is_feasible(fit: Fit) -> bool:
+    """Whether the estimate meets the moments that have no variance, if there are any."""
+    return fit.reduction is None or fit.reduction.feasible

@@ -15,7 +15,7 @@ from momentfit.generics.models import linear_form
 from momentfit.generics.private import check_identified, describe, linear_layout
 from momentfit.generics.weak import get_k, kclass_fit, lse
 from momentfit.models.base import MomentModel
-from momentfit.models.identification import dependence
+from momentfit.models.identification import dependence, rounded_dependence
 from momentfit.models.linear import LinearModel, linear_equation
 from momentfit.numerics import linalg
 from momentfit.options import choose, listing, real
@@ -154,9 +154,10 @@ class RotatedEquation:
 
 def _fit(model: MomentModel, kappa: float | None, type: str, alpha: float, call: Call) -> KClassFit:
     equation = RotatedEquation.of(model, call.estimator.__name__)
+    form, names = linear_form.raw(model), model.par_names
     if kappa != 0:
         check_identified.raw(model)
-    elif fault := dependence(equation.x, model.par_names, linear_form.raw(model).lengths):
+    elif fault := dependence(equation.x, names, form.lengths) or rounded_dependence(form, names):
         raise IdentificationError(
             f"The regressors are collinear: {fault}. Drop it, or restrict the coefficients."
         )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from momentfit.covariance.weights import RootWeights
 from momentfit.errors import (
     ConvergenceWarning,
     MomentfitError,
@@ -16,10 +17,13 @@ from momentfit.errors import (
     recording,
     warn,
 )
-from momentfit.estimators.feasible import region_of
+from momentfit.estimators.evaluations import Evaluations
+from momentfit.estimators.feasible import on_whole_vector, region_of
 from momentfit.estimators.fit import Convergence, Fit
+from momentfit.estimators.hollow import HollowRule
 from momentfit.estimators.optimizers import Optimizer, plan_of
-from momentfit.generics.estimators import finish_fit
+from momentfit.generics.estimators import finish_fit, solve_gmm
+from momentfit.generics.models import linear_form
 from momentfit.generics.private import default_start, describe
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import jacobian_of, mean_of
@@ -29,9 +33,10 @@ from momentfit.numerics import linalg
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.optimize.criterion import Criterion
 from momentfit.numerics.optimize.newton import Verdict
-from momentfit.numerics.optimize.search import Outcome, distinct, search
+from momentfit.numerics.optimize.search import Checks, Outcome, distinct, search
 from momentfit.options import finite_vector, listing
 from momentfit.remodel.base import Remodel
+from momentfit.remodel.reduction import Reduction, carried
 from momentfit.remodel.restricted import free_values, reanchor
 from momentfit.types import FloatArray, Theta
 
@@ -39,6 +44,19 @@ FitT = TypeVar("FitT", bound=Fit)
 
 DOUBT = 0.01
 """Other starts are tried when the overidentifying restrictions are rejected at this level."""
+
+ANY_WEIGHTS = RootWeights(np.eye(0), ())
+"""To ask `solve_gmm` whether a model has a solver of its own."""
+
+NOT_SMOOTH = (
+    "At the best point the moments do not move as their Jacobian says: they have steps, as "
+    "indicators do, or they vanish toward a solution at infinity, as under perfect prediction"
+)
+
+
+@attrs.frozen(eq=False)
+class FellBack(Convergence):
+    """The account of a CUE or GEL whose minima were all hollow. Tests use its θ, two-step GMM."""
 
 
 @attrs.frozen(eq=False)
@@ -59,6 +77,10 @@ class SearchOptions:
     def is_limited(self) -> bool:
         return self.bounds is not None or self.constraints is not None
 
+    def widened(self, model: MomentModel) -> "SearchOptions":
+        """The options as they apply to the model under further restrictions."""
+        return SearchOptions(*on_whole_vector(model, self.bounds, self.constraints), self.optimizer)
+
     def nothing_free(self, model: MomentModel) -> tuple[FloatArray, Convergence]:
         """The outcome when restrictions fix every parameter, provided that the limits allow it."""
         theta = np.empty(0)
@@ -67,12 +89,21 @@ class SearchOptions:
         return theta, Convergence(reason="every parameter is fixed")
 
     def run(
-        self, model: MomentModel, criterion: Criterion, starts: Sequence[FloatArray]
+        self,
+        at: Evaluations,
+        criterion: Criterion,
+        starts: Sequence[FloatArray],
+        hollow: HollowRule | None = None,
     ) -> tuple[FloatArray, Convergence]:
         """Minimise and check. Nothing met at trial points is warned of."""
+        model, checks = at.model, Checks()
         region, plan = region_of(model, self.bounds, self.constraints), plan_of(self.optimizer)
+        if hollow is not None:
+            checks = Checks(hollow=hollow.holds, fallback=hollow.two_step)
+        if linear_form.raw(model) is None:
+            checks = attrs.evolve(checks, smooth=lambda theta: at.follow_jacobian(theta, region))
         with quietly():
-            outcome = search(criterion, starts, region, plan)
+            outcome = search(criterion, starts, region, plan, checks)
         best = outcome.best
         if best.verdict is Verdict.SINGULAR:
             nearby = starts[0] + 0.01 * np.random.default_rng(0).uniform(size=model.k)
@@ -83,9 +114,46 @@ class SearchOptions:
         optima = _optima(model, outcome) if listed else None
         status = "converged" if best.verified else "failed"
         reason = _reason(model, criterion, outcome)
-        return best.theta, Convergence(
+        account = FellBack if best.verdict is Verdict.HOLLOW else Convergence
+        return best.theta, account(
             status, reason, best.residual, best.steps, best.binding, optima, outcome.undercut
         )
+
+
+def checked_on_all(
+    reduction: Reduction,
+    model: MomentModel,
+    theta: FloatArray,
+    found: Convergence,
+    how: SearchOptions,
+) -> tuple[Reduction, Convergence]:
+    """Extend the check of a regular model's estimate to the moments that were dropped."""
+    if not np.isfinite(theta).all():
+        return reduction, found
+    region = region_of(model, how.bounds, how.constraints)
+    with quietly(), np.errstate(all="ignore"):
+        reduction = reduction.ending_at(model, theta)
+        if not reduction.feasible:
+            names = listing(reduction.dropped)
+            reason = f"no θ meets the moments that have no variance ({names}), so J is infinite"
+            return reduction, Convergence("failed", reason, np.inf, found.iterations)
+        curved = (
+            model.k and linear_form.raw(model) is None and not solve_gmm.own(model, ANY_WEIGHTS)
+        )
+        if found and curved and not Evaluations(model).follow_jacobian(theta, region):
+            found = found.failing(NOT_SMOOTH[0].lower() + NOT_SMOOTH[1:])
+    return reduction, attrs.evolve(found, optima=_optima_on(found.optima, reduction, model))
+
+
+def _optima_on(optima: Any, reduction: Reduction, model: MomentModel) -> pd.DataFrame | None:
+    """A regular model's minima, with all the model's parameters."""
+    if optima is None or tuple(optima.columns[:-2]) == model.par_names:
+        return optima
+    regular = reduction.on(model)
+    if tuple(optima.columns[:-2]) != regular.par_names:
+        return optima
+    points = [carried(row, regular, model) for row in optima.to_numpy()[:, :-2]]
+    return pd.concat([pd.DataFrame(points, columns=model.par_names), optima.iloc[:, -2:]], axis=1)
 
 
 def limits_of(fit: Fit) -> dict[str, Any]:
@@ -133,6 +201,11 @@ def _reason(model: MomentModel, criterion: Criterion, outcome: Outcome) -> str:
         return criterion.undefined
     if best.verdict is Verdict.INFEASIBLE:
         return f"none of {tries} found a point that meets the constraints"
+    if best.verdict is Verdict.HOLLOW:
+        return (
+            "the objective falls only where a few rows inflate S, which suggests that the moments "
+            "are false. These are the estimates of two-step GMM"
+        )
     goal = "solved the moment equations" if criterion.has_root else "reached a verified minimum"
     if best.verdict is Verdict.SINGULAR:
         assert best.metric is not None
@@ -142,6 +215,8 @@ def _reason(model: MomentModel, criterion: Criterion, outcome: Outcome) -> str:
             f"none of {tries} {goal}. At the best point the moments do not determine "
             f"{listing(loose)}: the Jacobian lacks full rank"
         )
+    if best.verdict is Verdict.ROUGH:
+        return f"none of {tries} {goal}. {NOT_SMOOTH}"
     if np.isnan(best.residual):
         return f"none of {tries} {goal}. At the best point the derivatives are not finite"
     return (

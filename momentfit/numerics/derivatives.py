@@ -14,6 +14,7 @@ Function = Callable[[FloatArray], FloatArray]
 STEP = 6e-6  # The cube root of machine precision, which balances rounding against truncation.
 _TOO_LITTLE = 1e-7  # A smaller relative change does not stand out from rounding.
 _TOO_MUCH = 1e-3  # In a larger one, curvature shows.
+_CANCELLED = 1e-7  # An entry this much smaller than its terms says nothing of their size.
 _ZERO = 1e-100  # A parameter this small gives no scale to its step.
 _LEAST_STEP = 1e-9  # Relative to the parameter, whose own rounding would swamp a shorter step.
 _STRAIGHT = 1e-9  # With less curvature the function is a line, and any step will do.
@@ -66,6 +67,12 @@ def jacobian(
     with np.errstate(all="ignore"):
         for j in range(len(theta)):
             out[:, j] = _partial(function, theta, j, value, scale)
+        # An entry whose terms have cancelled would force steps so short that they spoil the rest.
+        terms = np.abs(out) @ np.abs(theta)
+        if size is not None and (cancelled := scale < _CANCELLED * terms).any():
+            scale = np.where(cancelled, terms, scale)
+            for j in range(len(theta)):
+                out[:, j] = _partial(function, theta, j, value, scale)
     return out
 
 

@@ -60,6 +60,6 @@ def with_instruments(model: RegressionModel, x: Any) -> MomentModel:
         lost = model.n_dropped + model.n - len(design.rows)
         some: Any = subset.raw(model, design.rows.view(Usable))
         model = attrs.evolve(some, n_dropped=lost)
-    store, (old, new) = unite([model.store, Store(design.columns)])
+    store, (old, new) = unite([model.store, Store(design.columns, rounding=design.rounding)])
     fields = {"instrument_positions": new[design.sides[0]], "mom_names": design.names[0]}
     return screened(step.absorb(model, **model.in_store(store, old) | fields))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import attrs
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -123,7 +124,7 @@ def _structure(linear: Any, step: Step) -> Any:
 def _mapped_form(model: Mapped) -> Any:
     step, form = model.step, _structure(linear_form.raw(model.parent), model.step)
     if form is not None and step.moves_rows:
-        return model.form_from_rows
+        return attrs.evolve(model.form_from_rows, rounded=form.rounded)
     return form if form is None or step.shift is None else form.shifted(step.shift)
 
 

@@ -197,7 +197,11 @@ def test_repairs_are_those_made_in_memory():
     with pytest.warns(mf.NumericalWarning, match="set aside: twice"):
         models = both(h=H + " + twice", data=data, vcov="MDS")
     assert_same([mf.gmm_fit(model) for model in models])
-    assert_same([mf.gmm_fit(model) for model in both("y ~ x + single", None, data, vcov="MDS")])
+    for instruments in (None, H + " + single"):
+        models = both("y ~ x + single", instruments, data, vcov="MDS")
+        with pytest.warns(mf.NumericalWarning, match="no variance.*: single"):
+            fits = [mf.gmm_fit(model) for model in models]
+        assert_same(fits)
 
 
 def test_too_few_clusters():
@@ -368,7 +372,7 @@ def test_number_of_passes(name):
 def test_number_of_passes_of_wide_models(name, monkeypatch):
     monkeypatch.setattr(covariance, "WIDEST_UNASKED", 0)
     count, fit = passes_of(name, mf.MDS())
-    expected = {"twostep": 3, "cue": 3, "iter": 2 + fit.convergence.iterations}
+    expected = {"twostep": 4, "cue": 4, "iter": 3 + fit.convergence.iterations}
     assert count == expected.get(name, 2)
 
 

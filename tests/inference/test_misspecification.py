@@ -1,5 +1,7 @@
 """`rob_to_miss` against the infinitesimal jackknife of estimators written in NumPy."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -15,8 +17,9 @@ Y, X = DATA.y.to_numpy(), np.column_stack([np.ones(N), DATA[["x", "w"]]])
 Z = np.column_stack([np.ones(N), DATA[["w", "z1", "z2", "z3"]]])
 
 
-def estimate(p, type, first, centred, x=X, z=Z, inverse=np.linalg.inv):
+def estimate(p, type, first, centred, x=X):
     """The estimator on the sample whose row i has probability p_i."""
+    z, inverse = Z, np.linalg.inv
     zx, zy = z.T * p @ x, z.T * p @ Y
 
     def step(w):
@@ -89,16 +92,12 @@ def test_a_restricted_function_model():
     close(mf.vcov(mf.gmm_fit(restricted), rob_to_miss=True), want, 1e-4)
 
 
-def test_a_redundant_moment_still_counts_in_the_first_step():
+def test_a_redundant_moment_is_left_out_of_the_first_step_too():
     z = np.column_stack([Z, Z[:, 2] + 2 * Z[:, 4]])
     padded = mf.moment_model(lambda t, x: z * (Y - X @ t)[:, None], theta0=[1, 0.5, 0.25])
     with pytest.warns(mf.NumericalWarning, match="Redundant"):
         fit = mf.gmm_fit(padded)
-
-    def inverse(matrix):
-        return np.linalg.pinv(matrix, 1e-10)
-
-    want = jackknife(lambda p: estimate(p, "twostep", "ident", True, z=z, inverse=inverse))
+    want = jackknife(lambda p: estimate(p, "twostep", "ident", True))
     close(mf.vcov(fit, rob_to_miss=True), want, 1e-4)
 
 
@@ -115,7 +114,9 @@ def test_on_real_data():
 def test_it_is_the_covariance_of_the_conditions_as_a_model(type):
     fit = mf.gmm_fit(model(), type)
     conditions = mf.moment_model(mf.mom_fct, fit, theta0=mf.fit_eta(fit), vcov="MDS")
-    solved = mf.gmm_fit(conditions)
+    # Two of two-step GMM's blocks differ by a constant.
+    with pytest.warns(match="no variance") if type == "twostep" else contextlib.nullcontext():
+        solved = mf.gmm_fit(conditions)
     close(solved.params[:3], fit.params)
     close(solved.bse[:3], errors(fit, rob_to_miss=True), 1e-4)
 

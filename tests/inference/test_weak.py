@@ -53,6 +53,9 @@ def test_stock_and_yogos_tables():
     assert "tsls_bias" not in mf.stock_yogo(mf.moment_model(TWO, data=sample()))
 
 
+LEAST = sample()[["g", "h"]].nunique().min()
+
+
 @pytest.mark.parametrize("weights", [None, mf.SamplingWeights("f")], ids=["plain", "sampled"])
 @pytest.mark.parametrize(
     ("spec", "factor"),
@@ -60,7 +63,7 @@ def test_stock_and_yogos_tables():
         ("iid", 600 / 595),
         ("MDS", 600 / 595),
         (mf.Cluster("g"), 599 / 595),
-        (mf.Cluster(["g", "h"]), 599 / 595),
+        (mf.Cluster(["g", "h"], cadjust=False), 599 / 595 * LEAST / (LEAST - 1)),
         (WINDOW, 1),
     ],
     ids=str,

@@ -28,6 +28,7 @@ from momentfit.generics.models import eval_weights
 from momentfit.generics.panel import serial_test
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import summary_parts
+from momentfit.inference.hypothesis.specification import overidentification
 from momentfit.inference.results import TestResult
 from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
@@ -135,7 +136,7 @@ def _panel_spec_test(
         fit = update(fit, weights=last, theta0=fit.theta)
         if not fit.converged:
             warn(f"Hansen's J is unreliable: {fit.convergence.reason}.", ConvergenceWarning)
-    test: TestResult = usual(fit, which, weights=last, df_adj=df_adj)
+    test = overidentification(fit, which, last, df_adj)
     if which is not None:
         return attrs.evolve(_by_group(test, fit.panel, asked), name="Difference-in-Hansen test")
     df = model.q - model.k if model.q > model.n else int(test.df)

@@ -6,8 +6,10 @@ import attrs
 import numpy as np
 
 from momentfit.covariance.base import smoothing_scale
+from momentfit.covariance.specs import MDS
 from momentfit.estimators.gel.multipliers import Inner
 from momentfit.estimators.gel.rho import Tilted
+from momentfit.estimators.gmm.cue import CueCriterion
 from momentfit.estimators.solving import rejects
 from momentfit.generics.models import linear_form
 from momentfit.models.base import MomentModel
@@ -16,10 +18,12 @@ from momentfit.numerics import blocks, linalg
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.optimize.criterion import Criterion, Local
 from momentfit.numerics.optimize.dual import Dual
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
 _LINEAR_RESTARTS = 6  # Half of what a nonlinear model gets.
 _DIFFERENCE_STEP = 1e-3  # In standard errors, along uncorrelated directions.
+_MILD = 0.5  # With every |v_i| below this, all the criteria are within a small factor of EL.
 _DEFINITE = 1e-12  # The least reciprocal condition at which a differenced Hessian is factored.
 
 
@@ -69,6 +73,24 @@ class GelCriterion(Criterion):
 
     def doubtful(self, theta: FloatArray) -> bool:
         return rejects(2 * self.value(theta), self.model.q - self.model.k)
+
+    def is_plain(self, theta: FloatArray) -> bool:
+        """Whether no row is weighted so unlike the others that θ could be hollow."""
+        if not self.inner.is_saddle_point:
+            return True  # A regularised λ is meant to leave the moments unbalanced.
+        state = self.state(theta)
+        return state is not None and bool(np.abs(state.dual.v).max() < _MILD)
+
+    def has_rivals(self, theta: FloatArray, non_quadratic: bool) -> bool:
+        if linear_form.raw(self.model) is None:
+            return non_quadratic  # The two-step search has already answered a rejection.
+        if not (non_quadratic or self.doubtful(theta)):
+            return False
+        state, rows = self.state(theta), independent_rows(self.model)
+        if state is None or not self.inner.is_saddle_point:
+            return True
+        cue = CueCriterion(rows, state.dual.whiten)
+        return cue.is_low_at_infinity(theta, self.value(theta), non_quadratic)
 
     def local(self, theta: FloatArray) -> Local:
         state = self.state(theta)
@@ -139,3 +161,8 @@ def criterion_for(model: MomentModel, inner: Inner, nu: FloatArray | None = None
     if not inner.is_saddle_point:
         return OpaqueCriterion(model, inner, nu)
     return (TiltedCriterion if isinstance(inner.rho, Tilted) else GelCriterion)(model, inner, nu)
+
+
+def independent_rows(model: MomentModel) -> MomentModel:
+    """The model under the covariance that GEL presumes."""
+    return model if isinstance(model.vcov, MDS) else reconfigure(model, vcov=MDS())

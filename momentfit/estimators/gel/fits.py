@@ -1,6 +1,6 @@
 """`GelFit`, and its implied probabilities."""
 
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -18,6 +18,7 @@ from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments
 from momentfit.numerics import blocks, linalg
 from momentfit.options import flag
+from momentfit.remodel.reduction import Reduction, by_names
 from momentfit.types import FloatArray, IntArray
 
 
@@ -35,6 +36,7 @@ class GelSolution(Solution):
     """Q, if it is not the criterion of ρ at these values."""
     used: IntArray | None = attrs.field(default=None, repr=False, kw_only=True)
     """The positions of the moments in use, if any was found to be redundant."""
+    reduction: Reduction | None = attrs.field(default=None, repr=False, kw_only=True)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -73,6 +75,18 @@ class GelFit(Fit):
     def nu(self) -> FloatArray:
         """kλ, for the moments in use."""
         return self.inner.k * np.asarray(self.multipliers)[self.used]
+
+    @property
+    def regular(self) -> Self:
+        # Moments that were only dropped are already left out by `used`.
+        same = self.reduction is None or self._regular.model.k == self.model.k
+        return self if same else self._regular
+
+    def fields_on(self, model: MomentModel) -> dict[str, Any]:
+        names, others = self.model.mom_names, model.mom_names
+        used = np.array([others.index(names[j]) for j in self.used], dtype=np.intp)
+        lambda_ = by_names(np.asarray(self.multipliers), names, others)
+        return Fit.fields_on(self, model) | {"lambda_": lambda_, "used": used}
 
     @cached
     def active(self) -> MomentModel:

@@ -15,7 +15,7 @@ from momentfit.generics.doors import series
 from momentfit.generics.private import describe
 from momentfit.keywords import keywords
 from momentfit.numerics.optimize import dual
-from momentfit.numerics.optimize.dual import Dual, Terms
+from momentfit.numerics.optimize.dual import Dual
 from momentfit.options import finite_vector, floats, listing, positions, real, spelling
 from momentfit.types import FloatArray, IntArray, Theta, Which
 
@@ -58,7 +58,7 @@ class Inner:
             if self.alpha is not None:
                 found = dual.regularised(g, shares, terms, self.alpha / self.k**2)
             else:
-                rho = _continued_log(terms, shares.min()) if self.rho == EL else terms
+                rho = dual.continued_log(terms, shares.min()) if self.rho == EL else terms
                 found = dual.maximise(g, shares, rho, self.rho.needs_hull, start)
             if found is None:
                 return None
@@ -101,24 +101,6 @@ class Inner:
         if objective.size != 1:
             raise SpecificationError(f"The obj of lam_slv must be one number, not {value!r}.")
         return (self.at(g, nu), objective.item()) if np.isfinite(objective).all() else None
-
-
-def _continued_log(terms: Callable[..., Terms], edge: float) -> Callable[[FloatArray], Terms]:
-    """EL's ρ, continued as a parabola where a probability would exceed one (Owen 2001).
-
-    The maximum stays where it is, and no Newton step leaves the domain.
-    """
-
-    def continued(v: FloatArray) -> Terms:
-        found = terms(v)
-        if v.max() > 1 - edge:
-            far = v > 1 - edge
-            t = (v[far] - 1 + edge) / edge
-            found[0][far], found[1][far] = np.log(edge) - t - t * t / 2, -(1 + t) / edge
-            found[2][far] = -1 / edge**2
-        return found
-
-    return continued
 
 
 def free_multipliers(restricted_lam: Which, names: tuple[str, ...]) -> IntArray:

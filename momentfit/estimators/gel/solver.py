@@ -1,5 +1,6 @@
 """Generalized empirical likelihood."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -17,17 +18,21 @@ from momentfit.errors import (
     recording,
     warn,
 )
+from momentfit.estimators.evaluations import Evaluations
+from momentfit.estimators.exact import exact_moments, tell
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
-from momentfit.estimators.gel.criteria import GelCriterion, criterion_for
+from momentfit.estimators.gel.criteria import GelCriterion, criterion_for, independent_rows
 from momentfit.estimators.gel.fits import GelFit, GelSolution, on_moments
 from momentfit.estimators.gel.multipliers import Inner, free_multipliers, warn_of_redundant
 from momentfit.estimators.gel.rho import Rho, gel_criterion, read_rho
-from momentfit.estimators.gel.starts import repairs, two_step
+from momentfit.estimators.gel.starts import TwoStep, repairs, two_step
+from momentfit.estimators.hollow import HollowRule
 from momentfit.estimators.optimizers import plan_of
 from momentfit.estimators.solving import (
     SearchOptions,
     announce,
+    checked_on_all,
     finished,
     fit_and_report,
     needed_start,
@@ -43,6 +48,7 @@ from momentfit.models.defaults import moments, require_theta
 from momentfit.options import finite_vector, protected, real, spelling, vector
 from momentfit.remodel.base import Usable
 from momentfit.remodel.independence import absorb_weights, sum_clusters
+from momentfit.remodel.reduction import by_names, carried
 from momentfit.remodel.smoothing import smooth
 from momentfit.types import FloatArray, IntArray, Theta, Which
 
@@ -145,6 +151,7 @@ class GelProblem:
             objective=objective,
             inner=self.inner,
             used=self.kept if used is None else used,
+            reduction=getattr(solution, "reduction", None),
         )
 
 
@@ -182,17 +189,57 @@ def _general_gel_solution(
         theta0 = needed_start(active, None)
     start = None if theta0 is None else start_for(active, theta0)
     how = SearchOptions(bounds, constraints, optimizer)
-    solution = search_gel(setup, start, setup.nu(lambda0, "lambda0"), how)
+    solution = _regular_solution(setup, start, setup.nu(lambda0, "lambda0"), how)
     announce(solution.convergence)
     return solution
 
 
-def search_gel(
+def _regular_solution(
     setup: GelProblem, start: FloatArray | None, nu: FloatArray | None, how: SearchOptions
+) -> GelSolution:
+    """The solution, once any moments without variance have been turned into restrictions."""
+    model = on_moments(setup.model, setup.kept)
+    if not setup.inner.is_saddle_point:
+        return search_gel(setup, start, nu, how)
+    if start is not None and plan_of(how.optimizer).warm:
+        gmm, near, reduction = None, start, exact_moments(independent_rows(model), start)
+    else:
+        gmm = two_step(model, start, how, search=True)
+        near, reduction = gmm.theta, gmm.reduction
+    if reduction is None:
+        return search_gel(setup, start, nu, how, gmm)
+    tell(reduction, model)
+    regular = reduction.on(model)
+    check_identified.raw(regular)
+    if start is not None or linear_form.raw(model) is None:
+        start = carried(near if start is None else start, model, regular)
+    problem = GelProblem(regular, np.arange(regular.q), setup.inner)
+    inner = _regular_solution(problem, start, None, how.widened(model))
+    theta, names = carried(inner.theta.to_numpy(), regular, model), setup.model.mom_names
+    reduction, found = checked_on_all(
+        reduction.then(inner.reduction), model, theta, inner.convergence, how
+    )
+    assert inner.used is not None
+    return GelSolution(
+        series(theta, model.par_names),
+        found,
+        lambda_=series(by_names(inner.lambda_.to_numpy(), regular.mom_names, names), names),
+        objective=inner.objective if reduction.feasible else np.inf,
+        used=np.array([names.index(regular.mom_names[j]) for j in inner.used], dtype=np.intp),
+        reduction=reduction,
+    )
+
+
+def search_gel(
+    setup: GelProblem,
+    start: FloatArray | None,
+    nu: FloatArray | None,
+    how: SearchOptions,
+    gmm: TwoStep | None = None,
 ) -> GelSolution:
     """Minimise Q from `start` and from two-step GMM; from a good `start` alone if warm."""
     model, warm = on_moments(setup.model, setup.kept), plan_of(how.optimizer).warm
-    criterion = criterion_for(model, setup.inner, nu)
+    criterion, at = criterion_for(model, setup.inner, nu), Evaluations(model)
     if not model.k:
         return setup.solution(criterion, *how.nothing_free(model))
 
@@ -200,20 +247,26 @@ def search_gel(
         with quietly(), np.errstate(all="ignore"):
             return bool(np.isfinite(criterion.value(theta)))
 
+    anchor = functools.cache(lambda: gmm or two_step(model, start, how))
+    hollow: HollowRule | None = HollowRule(model, lambda: anchor().theta, criterion.is_plain)
     exact = model.q == model.k and setup.inner.solver is None
     if warm and start is not None and not exact and feasible(start):
-        return setup.solution(criterion, *how.run(model, criterion, [start]))
-    gmm, found = two_step(model, start, how)
+        return setup.solution(criterion, *how.run(at, criterion, [start], hollow))
+    near, found = anchor().theta, anchor().convergence
     if exact and found and not found.binding and how.optimizer is None:
-        return setup.solution(criterion, gmm, found)
-    starts = [gmm] if start is None else [start, gmm]
+        return setup.solution(criterion, near, found)
+    starts = [near] if start is None else [start, near]
     if start is None and model.theta0 is not None and linear_form.raw(model) is None and not warm:
         starts.append(needed_start(model, None))
+    if not found and not exact and linear_form.raw(model) is None:
+        # It may have run off to where the moments vanish, which says nothing of any minimum.
+        near, hollow = needed_start(model, start), None
+        starts = [near]
     starts = list(filter(feasible, starts))
     if not starts:
         with quietly():
-            starts = list(itertools.islice(filter(feasible, repairs(model, gmm, how)), 1)) or [gmm]
-    theta, convergence = how.run(model, criterion, starts)
+            starts = list(itertools.islice(filter(feasible, repairs(model, near, how)), 1))
+    theta, convergence = how.run(at, criterion, starts or [near], hollow)
     if exact and not found and not convergence.binding and criterion.value(theta) > 1e-9:
         convergence = convergence.failing(found.reason)
     return setup.solution(criterion, theta, convergence)

@@ -1,20 +1,22 @@
 """Where a GEL search starts, and how a start outside the convex hull is repaired."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
-from momentfit.covariance.specs import MDS
-from momentfit.covariance.weights import instrument_weights, optimal_weights
+from momentfit.covariance.weights import factor_of, instrument_weights, optimal_weights
 from momentfit.errors import DataError, IdentificationError, quietly
+from momentfit.estimators.evaluations import Evaluations
+from momentfit.estimators.exact import collapsed, exact_moments
 from momentfit.estimators.fit import Convergence
-from momentfit.estimators.gel.criteria import GelCriterion
+from momentfit.estimators.gel.criteria import GelCriterion, independent_rows
 from momentfit.estimators.gel.multipliers import Inner
 from momentfit.estimators.gel.rho import EL
 from momentfit.estimators.gmm.cue import solve_cue
-from momentfit.estimators.gmm.solver import step
+from momentfit.estimators.gmm.solver import local_step, step
 from momentfit.estimators.optimizers import LocalSearch
 from momentfit.estimators.solving import SearchOptions
 from momentfit.generics.estimators import first_step_weights
@@ -23,29 +25,42 @@ from momentfit.generics.private import instrument_root
 from momentfit.models.base import MomentModel
 from momentfit.numerics.derivatives import attempt
 from momentfit.remodel.base import Step
-from momentfit.remodel.settings import reconfigure
+from momentfit.remodel.reduction import Reduction
 from momentfit.types import FloatArray
 
 
+@attrs.frozen(eq=False)
+class TwoStep:
+    """Two-step GMM with independent rows, or the exact moments that were met on the way to it."""
+
+    theta: FloatArray
+    convergence: Convergence
+    reduction: Reduction | None = None
+
+
 def two_step(
-    model: MomentModel, start: FloatArray | None, how: SearchOptions
-) -> tuple[FloatArray, Convergence]:
-    """Two-step GMM with independent rows, as near as it can be had."""
+    model: MomentModel, start: FloatArray | None, how: SearchOptions, search: bool = False
+) -> TwoStep:
+    """Get as near to it as can be. With `search`, look for exact moments too."""
     how = attrs.evolve(how, optimizer=how.optimizer if how.optimizer == LocalSearch() else None)
     scaled = linear_form.raw(model) is not None and instrument_root.raw(model) is not None
     with quietly():
         weights = instrument_weights(model) if scaled else first_step_weights.raw(model)
-        theta, convergence = step(model, weights, start, how)
-        if model.q == model.k and not convergence.binding:
-            return theta, convergence
+        theta, first = step(model, weights, start, how)
+        rows, search = independent_rows(model), search and first.converged
+        reduction = exact_moments(rows, theta) if search else None
+        if reduction or not model.k or (model.q == model.k and not first.binding):
+            return TwoStep(theta, first, reduction)
         try:
-            return step(model, optimal_weights(_independent(model), theta), theta, how)
+            weights = optimal_weights(rows, theta)
+            theta, second = step(model, weights, theta, how)
         except (DataError, IdentificationError):
-            return theta, convergence
-
-
-def _independent(model: MomentModel) -> MomentModel:
-    return model if isinstance(model.vcov, MDS) else reconfigure(model, vcov=MDS())
+            return TwoStep(theta, first)
+        if search:
+            factor = functools.partial(factor_of, rows, theta)
+            update = functools.partial(local_step, model, how)
+            reduction = collapsed(rows, theta, weights.root, factor, update)
+        return TwoStep(theta, second, reduction)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -75,7 +90,7 @@ def repairs(model: MomentModel, theta: FloatArray, how: SearchOptions) -> Iterat
     it ever costlier to rely on that row.
     """
     how = attrs.evolve(how, optimizer=LocalSearch())
-    plain = _independent(model)
+    plain = independent_rows(model)
     try:
         root = attempt(lambda at: optimal_weights(plain, at).root, theta)
     except (DataError, IdentificationError):
@@ -86,5 +101,5 @@ def repairs(model: MomentModel, theta: FloatArray, how: SearchOptions) -> Iterat
         adding = _AddPseudoRow(a=a, shares=model.row_weights.all_shares())
         criterion = GelCriterion(adding.wrap(plain), Inner(EL))
         criterion.restarts = 0
-        theta = how.run(model, criterion, [theta])[0]
+        theta = how.run(Evaluations(model), criterion, [theta])[0]
         yield theta

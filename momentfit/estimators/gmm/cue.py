@@ -1,27 +1,36 @@
 """The continuously updated estimator: the minimum of n ḡ(θ)′S(θ)⁻¹ḡ(θ)."""
 
+import functools
+
 import attrs
 import numpy as np
 from scipy.linalg import eigh
 
-from momentfit.covariance.base import covariance_of, quadratic_layout
+from momentfit.covariance.base import covariance_of, one_variance, quadratic_layout
 from momentfit.covariance.slope import vcov_slope
 from momentfit.covariance.specs import IID
 from momentfit.covariance.weights import factor_of
 from momentfit.data.store import Layout
 from momentfit.errors import DataError
+from momentfit.estimators.evaluations import Evaluations
 from momentfit.estimators.fit import Convergence
+from momentfit.estimators.hollow import HollowRule, is_alike, is_homoskedastic
 from momentfit.estimators.solving import SearchOptions, rejects
+from momentfit.generics.models import linear_form
 from momentfit.generics.private import linear_layout, products_vcov
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import mean_of, whitened_jacobian
+from momentfit.models.defaults import jacobian_rows, mean_of, whitened_jacobian
 from momentfit.numerics import linalg
+from momentfit.numerics.blocks import gram_root
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.optimize.criterion import Criterion, Local
 from momentfit.types import FloatArray
 
 _WIDEST_WITHOUT_PASS = 1024  # Columns of the joint covariance, where it takes no pass over data.
 _DIFFERENCE_STEP = 1e-3  # In standard errors, along uncorrelated directions, for the slope of S.
+_FAR_OUT = 1e3  # In standard errors. By then an objective that levels off low has done so.
+_NEAR = 2  # A limit below this multiple of the minimum leaves room for a lower valley,
+_NEAR_IF_BENT = 4  # and so does a higher one where the objective is far from a parabola.
 _SAME_BASIN = 0.25  # A start within this many standard errors of another leads to the same place.
 
 
@@ -83,6 +92,46 @@ class CueCriterion(Criterion):
 
     def doubtful(self, theta: FloatArray) -> bool:
         return rejects(2 * self.value(theta), len(self.basis) - self.model.k)
+
+    def has_rivals(self, theta: FloatArray, non_quadratic: bool) -> bool:
+        if linear_form.raw(self.model) is None:
+            return non_quadratic  # The two-step search has already answered a rejection.
+        if one_variance(self.model):
+            return False
+        suspect = self.exact_hessian or non_quadratic or self.doubtful(theta)
+        return suspect and self.is_low_at_infinity(theta, self.value(theta), non_quadratic)
+
+    def is_low_at_infinity(self, theta: FloatArray, value: float, non_quadratic: bool) -> bool:
+        """Whether the objective of linear moments levels off near `value` along some axis.
+
+        The axes are those of the Cragg-Donald problem.
+        """
+        strength = linalg.upper(whitened_jacobian(self.model, theta, self.basis))
+        steps = linalg.invert_upper(strength) / np.sqrt(self.n)
+        spread = _spread_of_slopes(self.model, theta, self.basis) @ steps
+        if not np.isfinite(spread).all():
+            return True
+        axes = eigh(spread.T @ spread)[1].T @ steps.T
+        near = value * (_NEAR_IF_BENT if non_quadratic else _NEAR)
+        return any(self.value(theta + _FAR_OUT * axis) < near for axis in axes)
+
+    def is_like(self, anchor: FloatArray, theta: FloatArray) -> bool:
+        """Whether S at θ is much as at `anchor`, where that is known without reading the rows."""
+        if not self.exact_hessian or (state := self.state(theta)) is None:
+            return False
+        lambda_, variance = state.whitened @ state.whiten, float(state.whitened @ state.whitened)
+        return is_alike(variance, float(lambda_ @ self.covariance(anchor) @ lambda_))
+
+
+def _spread_of_slopes(model: MomentModel, theta: FloatArray, basis: FloatArray) -> FloatArray:
+    """A matrix B for which ‖Bd‖ is about the size of the rows G_i d, up to a factor."""
+    layout = linear_layout.raw(model)
+    if layout is None:
+        shares = model.row_weights.all_shares()
+        return np.vstack([gram_root(jacobian_rows(model, theta, axis), shares) for axis in basis])
+    columns = layout.store.root(model.row_weights)
+    units = linalg.nonzero(linalg.norms(columns @ layout.coefficients(theta)))
+    return np.column_stack([(columns @ slope / units).ravel() for slope in layout.slopes])
 
 
 class IllConditionedCue(CueCriterion):
@@ -200,4 +249,6 @@ def solve_cue(
         distance = np.linalg.norm(whitened_jacobian(model, two_step, root) @ (liml - two_step))
         if distance * np.sqrt(criterion.n) > _SAME_BASIN:
             starts.append(liml)
-    return how.run(model, criterion, starts)
+    hollow = HollowRule(model, lambda: two_step, functools.partial(criterion.is_like, two_step))
+    at = Evaluations(model)
+    return how.run(at, criterion, starts, None if is_homoskedastic(model, two_step) else hollow)

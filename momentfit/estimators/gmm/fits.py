@@ -1,15 +1,25 @@
 """`GmmFit`."""
 
+from typing import Any
+
 import attrs
 
 from momentfit.covariance.specs import MomentCovariance
-from momentfit.covariance.weights import MomentWeights, factor_of, optimal_weights
+from momentfit.covariance.weights import (
+    MomentWeights,
+    RootWeights,
+    factor_of,
+    optimal_weights,
+    root_of,
+)
 from momentfit.dispatch import cached
 from momentfit.estimators.fit import Fit
 from momentfit.generics.models import eval_weights, linear_form
 from momentfit.generics.private import describe
+from momentfit.models.base import MomentModel
 from momentfit.models.linear import LinearModel
 from momentfit.numerics.factors import CovarianceRoot
+from momentfit.remodel.reduction import by_names, carried
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
@@ -61,6 +71,8 @@ class GmmFit(Fit):
 
     def optimal_weights(self) -> MomentWeights:
         """S⁻¹ at the estimate."""
+        if self.reduction is not None:
+            return weights_for(self.regular.optimal_weights(), self.regular.model, self.model)
         if not eval_weights.own(self.model):
             return optimal_weights(self.model, self.estimate, self.factor)
         return eval_weights(self.model, self.estimate)
@@ -70,9 +82,20 @@ class GmmFit(Fit):
         # Made on demand: a just-identified fit needs no S⁻¹, which may not even exist.
         if self._weights is not None:
             return self._weights
+        if self.reduction is not None:
+            return weights_for(self.regular.weights, self.regular.model, self.model)
         if self.weights_vcov is None:
             return self.optimal_weights()
         return eval_weights(reconfigure(self.model, vcov=self.weights_vcov), self.estimate)
+
+    def fields_on(self, model: MomentModel) -> dict[str, Any]:
+        def moved(weights: MomentWeights | None) -> MomentWeights | None:
+            return None if weights is None else weights_for(weights, self.model, model)
+
+        first = self.first_step
+        if first is not None:
+            first = FirstStep(carried(first.theta, self.model, model), moved(first.weights))
+        return Fit.fields_on(self, model) | {"weights": moved(self._weights), "first_step": first}
 
 
 @describe.register(GmmFit)
@@ -83,3 +106,11 @@ def _gmm_description(thing: GmmFit) -> str:
         if estimated and not model.is_endo.any():
             return "least squares"
     return TYPES.get(thing.type, thing.type)
+
+
+def weights_for(weights: MomentWeights, source: MomentModel, target: MomentModel) -> MomentWeights:
+    """One model's weights for another that has more of the same moments, or fewer."""
+    root = by_names(root_of(weights, source), source.mom_names, target.mom_names)
+    if isinstance(weights, RootWeights):
+        return attrs.evolve(weights, root=root, names=target.mom_names)
+    return RootWeights(root, target.mom_names)

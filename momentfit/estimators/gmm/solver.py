@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import attrs
 import numpy as np
 
 from momentfit.covariance.specs import IID, MDS
 from momentfit.covariance.weights import MomentWeights, optimal_weights, root_of
 from momentfit.errors import MomentfitError, SpecificationError
+from momentfit.estimators.evaluations import Evaluations
 from momentfit.estimators.fit import EVALUATED, Convergence, Solution
 from momentfit.estimators.optimizers import LocalSearch
 from momentfit.estimators.solving import SearchOptions, announce, needed_start, rejects
@@ -16,7 +18,7 @@ from momentfit.generics.models import eval_weights, linear_form
 from momentfit.generics.private import check_identified, moment_size
 from momentfit.generics.remodel import subset
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import jacobian_of, mean_of
+from momentfit.models.defaults import mean_of
 from momentfit.models.formula import FormulaModel
 from momentfit.models.identification import check_order
 from momentfit.models.nonlinear import NonlinearModel
@@ -29,45 +31,10 @@ from momentfit.types import FloatArray, Theta
 _FEWEST_THINNED = 2000
 
 
-class _Evaluations:
-    """The mean moments and their Jacobian, each remembered at the latest point."""
-
-    def __init__(self, model: MomentModel) -> None:
-        self.model = model
-        self.thin: _Evaluations | None = None
-        self._mean: dict[bytes, FloatArray] = {}
-        self._jacobian: dict[bytes, FloatArray] = {}
-        self._size: tuple[FloatArray, FloatArray, FloatArray] | None = None
-
-    def mean(self, theta: FloatArray) -> FloatArray:
-        if (key := theta.tobytes()) not in self._mean:
-            self._mean = dict(list(self._mean.items())[-3:]) | {key: mean_of(self.model, theta)}
-        return self._mean[key]
-
-    def jacobian(self, theta: FloatArray) -> FloatArray:
-        if (key := theta.tobytes()) not in self._jacobian:
-            found = jacobian_of(self.model, theta)
-            self._jacobian = dict(list(self._jacobian.items())[-1:]) | {key: found}
-        return self._jacobian[key]
-
-    def units(self, theta: FloatArray) -> FloatArray:
-        """The standard error of each mean moment, measured anew once θ has moved appreciably."""
-        if self._size is not None:
-            at, metric, units = self._size
-            if np.linalg.norm(metric @ (theta - at)) < 0.1 and metric.any(axis=0).all():
-                return units
-        units = moment_size.raw(self.model, theta) / np.sqrt(self.model.row_weights.size)
-        jacobian = self.jacobian(theta)
-        # In a perfect fit the moments are rounding errors, and no step can be small beside them.
-        units = linalg.nonzero(np.maximum(units, 1e-8 * (np.abs(jacobian) @ np.abs(theta))))
-        self._size = theta, jacobian / units[:, None], units
-        return units
-
-
 class GmmCriterion(LeastSquares):
     """Half the GMM objective, as least squares in the whitened mean moments."""
 
-    def __init__(self, at: _Evaluations, root: FloatArray) -> None:
+    def __init__(self, at: Evaluations, root: FloatArray) -> None:
         self.at, self.root = at, root
         self.has_root = len(root) == at.model.k
         if linear_form.raw(at.model) is not None:
@@ -93,7 +60,7 @@ class GmmCriterion(LeastSquares):
             firsts = np.arange(0, model.n - 15, 16)
             rows = firsts + np.random.default_rng(0).integers(16, size=len(firsts))
             try:
-                self.at.thin = _Evaluations(subset.raw(model, rows))
+                self.at.thin = Evaluations(subset.raw(model, rows))
             except MomentfitError:
                 return None
         return GmmCriterion(self.at.thin, self.root) if self.at.thin.model.q == model.q else None
@@ -103,9 +70,8 @@ class GmmCriterion(LeastSquares):
         return bool((abs(self.at.mean(theta)) > 8 * errors).any())
 
     def local(self, theta: FloatArray) -> Local:
-        units = self.at.units(theta)
         residuals, root = self.residuals(theta), self.jacobian(theta)
-        metric = (self.at.jacobian(theta) / units[:, None])[self.root.any(axis=0)]
+        metric = self.at.metric(theta)[self.root.any(axis=0)]
         return Local(float(residuals @ residuals) / 2, residuals @ root, root, metric)
 
     def doubtful(self, theta: FloatArray) -> bool:
@@ -198,11 +164,18 @@ def minimum(
             return start, EVALUATED.failing("the weighted moments do not determine the parameters")
     else:
         start = needed_start(model, theta0)
-    criterion = GmmCriterion(_Evaluations(model), root * np.sqrt(model.row_weights.size))
-    return how.run(model, criterion, [start])
+    criterion = GmmCriterion(Evaluations(model), root * np.sqrt(model.row_weights.size))
+    return how.run(criterion.at, criterion, [start])
 
 
 @eval_gmm_obj.register(MomentModel)
 def objective(model: MomentModel, theta: FloatArray, weights: Any) -> float:
     whitened = root_of(eval_weights(model, theta, weights), model) @ mean_of(model, theta)
     return float(model.row_weights.size * (whitened @ whitened))
+
+
+def local_step(
+    model: MomentModel, how: SearchOptions, weights: MomentWeights, start: FloatArray
+) -> FloatArray:
+    """The minimum next to `start`, as near as it can be had."""
+    return step(model, weights, start, attrs.evolve(how, optimizer=LocalSearch()))[0]

@@ -8,16 +8,23 @@ import numpy as np
 
 from momentfit.covariance.base import covariance_of, one_variance
 from momentfit.covariance.specs import IID
-from momentfit.covariance.weights import MomentWeights, RootWeights, instrument_weights, root_of
+from momentfit.covariance.weights import MomentWeights, instrument_weights, root_of
 from momentfit.dispatch import Method
 from momentfit.errors import PassedOverWarning, SpecificationError, warn
+from momentfit.estimators.exact import collapsed, exact_moments, tell
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
 from momentfit.estimators.gmm.cue import solve_cue
 from momentfit.estimators.gmm.fits import FirstStep, GmmFit
-from momentfit.estimators.gmm.solver import as_weights, is_optimal, step
+from momentfit.estimators.gmm.solver import as_weights, is_optimal, local_step, step
 from momentfit.estimators.optimizers import LocalSearch, MultiStart, plan_of
-from momentfit.estimators.solving import SearchOptions, fit_and_report, start_for
+from momentfit.estimators.solving import (
+    ANY_WEIGHTS,
+    SearchOptions,
+    checked_on_all,
+    fit_and_report,
+    start_for,
+)
 from momentfit.generics.estimators import (
     StoppingRule,
     eval_gmm,
@@ -29,12 +36,13 @@ from momentfit.generics.estimators import (
 )
 from momentfit.generics.inference import coef
 from momentfit.generics.models import eval_weights, freeze_vcov, linear_form
-from momentfit.generics.private import check_identified, describe, iid_factor
+from momentfit.generics.private import check_identified, describe, iid_factor, instrument_root
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import require_theta, whitened_jacobian
 from momentfit.models.system import SystemModel
 from momentfit.numerics.derivatives import attempt
 from momentfit.options import choose, finite_vector, flag, protected, real, spelling, whole
+from momentfit.remodel.reduction import Reduction, carried
 from momentfit.remodel.restricted import restrict, unrestricted
 from momentfit.remodel.restriction import restriction_of
 from momentfit.remodel.settings import reconfigure
@@ -42,9 +50,6 @@ from momentfit.types import FloatArray, Theta
 
 _TYPES = {name: name for name in ("onestep", "twostep", "iter", "cue")}
 _TYPES |= {"iterative": "iter", "iterated": "iter"}
-
-
-_ANY_WEIGHTS = RootWeights(np.eye(0), ())
 
 
 @attrs.frozen(eq=False)
@@ -123,7 +128,7 @@ def _first_weights(model: MomentModel, steps: _Steps) -> MomentWeights:
 def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     how = steps.how
     # The shortcuts below rest on the answer's not moving with the scale of W. A penalty's does.
-    solver = solve_gmm.own(model, _ANY_WEIGHTS)
+    solver = solve_gmm.own(model, ANY_WEIGHTS)
     usual = solver is None or solver.packaged
     is_two_sls = usual and one_variance(model) and linear_form.raw(model) is not None
     if is_two_sls or (steps.init_w != "EbyE" or model.q == model.k):
@@ -138,6 +143,10 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     )
     if is_two_sls and steps.type != "cue":
         return finish(theta=theta, convergence=convergence, type="tsls")
+    if convergence and (reduction := exact_moments(model, theta)):
+        tell(reduction, model, usual)
+        if usual:
+            return _reduced(model, reduction, theta, steps, call)
     weights_idle = not model.k or (usual and model.q == model.k and not convergence.binding)
     if weights_idle or not (convergence or _defined(model, theta)):
         return finish(theta=theta, convergence=convergence)
@@ -145,6 +154,15 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     held = model if spec is model.vcov else reconfigure(model, vcov=spec)
     weights = eval_weights.raw(held, theta)
     theta, found = step(model, weights, theta, how)
+    account = found if convergence else found.failing(f"in the first step, {convergence.reason}")
+    second = finish(theta=theta, convergence=account, weights=weights)
+    if usual and convergence:
+        root, update = root_of(weights, model), functools.partial(local_step, model, how)
+        if reduction := collapsed(model, theta, root, lambda: second.factor, update):
+            tell(reduction, model)
+            return _reduced(model, reduction, theta, steps, call)
+    if steps.type == "twostep":
+        return second
     if steps.type == "cue":
         _warn_of_unused(solver, eval_weights.own(model))
         own = steps.start if linear_form.raw(model) is not None else start_for(model, steps.start)
@@ -152,11 +170,28 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
         theta, found = solve_cue(held, theta, root_of(weights, model), others, how)
         vcov = None if held is model else held.vcov
         return finish(theta=theta, convergence=found, weights_vcov=vcov)
-    if steps.type == "iter":
-        theta, weights, found = _iterate(held, first.theta, theta, weights, found, steps)
-    elif not convergence:
-        found = found.failing(f"in the first step, {convergence.reason}")
+    theta, weights, found = _iterate(held, first.theta, theta, weights, found, steps)
     return finish(theta=theta, convergence=found, weights=weights)
+
+
+def _reduced(
+    model: MomentModel, reduction: Reduction, theta: FloatArray, steps: _Steps, call: Call
+) -> GmmFit:
+    """Fit the regular model from its first step on, and report the fit as one of `model`."""
+    regular = reduction.on(model)
+    check_identified.raw(regular)
+    start = theta if linear_form.raw(model) is None else steps.start
+    init_w = steps.init_w
+    if init_w == "EbyE":  # What is left of the system is no longer separate equations.
+        init_w = "ident" if instrument_root.raw(regular) is None else "tsls"
+    start = None if start is None else carried(start, model, regular)
+    plan = attrs.evolve(steps, start=start, init_w=init_w, how=steps.how.widened(model))
+    inner = _efficient(regular, plan, call)
+    fields = inner.fields_on(model)
+    reduction, found = checked_on_all(
+        reduction.then(inner.reduction), model, fields["theta"], inner.convergence, steps.how
+    )
+    return attrs.evolve(inner, reduction=reduction, convergence=found, **fields)
 
 
 def _warn_of_unused(*methods: Method | None) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from momentfit.covariance.base import smoothing_scale
 from momentfit.errors import SpecificationError
+from momentfit.estimators.fit import is_feasible
 from momentfit.estimators.gel.fits import GelFit, probabilities
 from momentfit.generics.inference import spec_test
 from momentfit.generics.private import describe, lm_statistic, lr_statistic
@@ -48,9 +49,15 @@ _STATISTICS = {"LR": _lr, "LM": _lm, "J": _j}
 
 @spec_test.register(GelFit)
 def _gel_spec_test(fit: GelFit, type: str | None = None) -> TestResult | TestSet:
-    df = max(len(fit.distinct) - fit.model.k, 0)
+    df = max(len(fit.distinct) - fit.regular.model.k, 0)
+    met = is_feasible(fit)
     tests = {
-        kind: TestResult.chi2(f"{kind} test", ALL_HOLD, _STATISTICS[kind](fit), df)
+        kind: TestResult.chi2(
+            f"{kind} test",
+            ALL_HOLD,
+            _STATISTICS[kind](fit) if met else np.inf,
+            df if met else df + 1,
+        )
         for kind in (_STATISTICS if type is None else [spelling("type", type, _STATISTICS)])
     }
     return TestSet(tests) if type is None else next(iter(tests.values()))

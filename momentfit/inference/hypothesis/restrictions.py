@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 from momentfit.covariance.base import covariance_of
 from momentfit.covariance.weights import root_of
 from momentfit.errors import DataError, SpecificationError, warn
-from momentfit.estimators.fit import Fit
+from momentfit.estimators.fit import Fit, is_feasible
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.estimators.gmm.solver import objective
 from momentfit.generics.doors import frame, series
@@ -25,6 +25,12 @@ from momentfit.remodel.conditions import Condition, gradients_of, read_function,
 from momentfit.remodel.restricted import conditions_for, unrestricted
 from momentfit.remodel.restriction import Restriction, restriction_of
 from momentfit.types import FloatArray
+
+_CANCELLED = 1e-12  # A variance this far below the size of its terms is zero.
+NO_VARIANCE = (
+    "A restriction concerns only what the moments without variance fix exactly, such as the sum "
+    "of shares or the dummy of a single row, so it cannot be tested. Leave it out."
+)
 
 
 def wald_statistic(values: FloatArray, covariance: FloatArray) -> float:
@@ -50,7 +56,11 @@ def _wald(fit: Fit, conditions: Sequence[Condition], options: dict[str, Any]) ->
     values, slopes = values_of(tested, theta), gradients_of(tested, theta)
     if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
         raise SpecificationError("The restrictions are not finite, or not smooth, at the estimate.")
-    statistic = wald_statistic(values, slopes @ covariance @ slopes.T)
+    variance = slopes @ covariance @ slopes.T
+    terms = np.abs(slopes) @ np.sqrt(np.abs(covariance.diagonal()))
+    if fit.reduction and (variance.diagonal() <= _CANCELLED * terms**2).any():
+        raise SpecificationError(NO_VARIANCE)
+    statistic = wald_statistic(values, variance)
     null = listing(condition.text for condition in tested or conditions)
     return TestResult.chi2("Wald test", null, statistic, len(tested))
 
@@ -69,8 +79,19 @@ def _fit_hypothesis_test(
             "(LM), or the unrestricted and the restricted fit (Wald, LR or LM). "
             "rest_model makes the restricted model."
         )
-    statistic = lm_statistic(fit, np.eye(len(imposed.names)), **options)
-    return TestResult.chi2("LM test", listing(imposed.texts), statistic, len(imposed.conditions))
+    statistic, df = _score(fit, np.eye(len(imposed.names)), options)
+    return TestResult.chi2("LM test", listing(imposed.texts), statistic, df)
+
+
+def _score(fit_r: Fit, directions: FloatArray, options: dict[str, Any]) -> tuple[float, int]:
+    """The LM statistic and its df, along what exact moments leave of `directions`."""
+    if not is_feasible(fit_r):
+        return np.inf, directions.shape[1] - fit_r.model.k
+    if fit_r.reduction is not None:
+        directions = fit_r.reduction.tangent(unrestricted(fit_r.model)[0], directions)
+    if (df := directions.shape[1] - fit_r.regular.model.k) < 1:
+        raise SpecificationError(NO_VARIANCE)
+    return lm_statistic(fit_r.regular, directions, **options), df
 
 
 @hypothesis_test.register(Fit, Fit)
@@ -81,15 +102,19 @@ def _test_of_two_fits(fit_u: Fit, fit_r: Fit, type: str = "LR", **options: Any) 
     directions = _check_nested(fit_u, fit_r, outer, inner, theta)
     if kind == "Wald":
         return _wald(fit_u, [c for c in inner.conditions if c not in outer.conditions], options)
+    df = fit_u.regular.model.k - fit_r.regular.model.k
     if kind == "LM":
-        statistic = lm_statistic(fit_r, directions, **options)
+        statistic, df = _score(fit_r, directions, options)
+    elif not is_feasible(fit_r):
+        statistic, df = np.inf, fit_u.model.k - fit_r.model.k
+    elif df < 1:
+        raise SpecificationError(NO_VARIANCE)
     elif (statistic := lr_statistic(fit_u, fit_r, **options)) < -1e-7:
         warn(
             f"The LR statistic was negative ({statistic:.3g}), and is reported as 0. Either the "
             "fits are weighted differently, or the unrestricted one is at a local minimum."
         )
     null = listing(text for text in inner.texts if text not in outer.texts)
-    df = fit_u.model.k - fit_r.model.k
     return TestResult.chi2(f"{kind} test", null, np.maximum(statistic, 0.0), df)
 
 

@@ -13,7 +13,7 @@ from momentfit.estimators.fit import Fit
 from momentfit.estimators.gel.fits import GelFit
 from momentfit.estimators.gel.solver import GelProblem, search_gel
 from momentfit.estimators.optimizers import LocalSearch
-from momentfit.estimators.solving import SearchOptions, limits_of
+from momentfit.estimators.solving import FellBack, SearchOptions, limits_of
 from momentfit.generics.doors import frame
 from momentfit.generics.gel import gel_fit, solve_gel
 from momentfit.generics.inference import conf_region, confint, spec_test
@@ -51,7 +51,7 @@ class GelProfile:
 
     def refit(self, values: FloatArray, start: FloatArray, nu: FloatArray) -> GelFit | None:
         """The fit with the parameters fixed; None if restrictions or bounds rule that out."""
-        fit, names = self.fit, unrestricted(self.fit.model)[1].names
+        fit, names = self.fit.regular, unrestricted(self.fit.model)[1].names
         how = SearchOptions(**limits_of(fit), optimizer=LocalSearch())
         try:
             fixed = {names[j]: value for j, value in zip(self.at, values, strict=True)}
@@ -71,6 +71,7 @@ class GelProfile:
             lambda_=found.lambda_.to_numpy(),
             objective=np.inf if found.objective is None else found.objective,
             convergence=found.convergence,
+            reduction=None,
         )
 
     def slide(self, offset: FloatArray) -> FloatArray:
@@ -92,7 +93,8 @@ class GelProfile:
             refit = self.refit(self.whole[self.at] + t * offset, guess[:k], guess[k:])
             if refit is None:
                 return np.inf
-            doubts[t] = not refit.converged and np.isfinite(refit.objective)
+            settled = refit.converged or isinstance(refit.convergence, FellBack)
+            doubts[t] = not settled and np.isfinite(refit.objective)
             if refit.converged:
                 path[t] = np.r_[unrestricted(refit.model)[1].expand(refit.estimate), refit.nu]
             return spec_test(refit, self.kind).statistic - self.base

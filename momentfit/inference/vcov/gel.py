@@ -13,7 +13,14 @@ from momentfit.estimators.gel.rho import Tilted
 from momentfit.generics.doors import by_row, frame, series
 from momentfit.generics.inference import bread, estfun, fit_eta, mom_fct, vcov
 from momentfit.inference.vcov.misspecification import check_root, interior_eta, read_eta
-from momentfit.inference.vcov.sandwich import df_factor, finished, no_theta, solver_of
+from momentfit.inference.vcov.sandwich import (
+    df_factor,
+    finished,
+    lifted,
+    lowered,
+    no_theta,
+    solver_of,
+)
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import (
     jacobian_of,
@@ -123,21 +130,23 @@ def _gel_vcov(
     with_imp_prob: bool = False,
 ) -> pd.DataFrame:
     no_theta(theta)
-    of_theta, k = spelling("of", of, ("theta", "lambda")) == "theta", fit.model.k
+    of_theta, k = spelling("of", of, ("theta", "lambda")) == "theta", fit.regular.model.k
     if flag("rob_to_miss", rob_to_miss):
         if with_imp_prob:
             raise SpecificationError("rob_to_miss and with_imp_prob ask for different covariances.")
         size = k + len(fit.used)
         with np.errstate(all="ignore"):
-            whole = _robust(fit) if np.isfinite(fit.nu).all() else np.full((size, size), np.nan)
+            whole = (
+                _robust(fit.regular) if np.isfinite(fit.nu).all() else np.full((size, size), np.nan)
+            )
         matrix = whole[:k, :k] if of_theta else whole[k:size, k:size]
     else:
-        matrix = _usual(fit, of_theta, flag("with_imp_prob", with_imp_prob))
+        matrix = _usual(fit.regular, of_theta, flag("with_imp_prob", with_imp_prob))
     if of_theta:
-        return finished(fit, matrix, full, df_adj)
+        return finished(fit, lifted(fit, matrix), full, df_adj)
     # A moment with a parameter of its own has λ = 0 in every sample. Its variance is rounding
     # error, which would make a z statistic out of nothing.
-    most = linalg.norms(_pieces(fit, False)[1]) ** 2 / fit.model.row_weights.size
+    most = linalg.norms(_pieces(fit.regular, False)[1]) ** 2 / fit.model.row_weights.size
     varies = ~(matrix.diagonal() < 1e-11 * most)
     matrix = matrix * np.outer(varies, varies)
     padded = np.zeros((fit.model.q, fit.model.q))
@@ -147,20 +156,21 @@ def _gel_vcov(
 
 @bread.register(GelFit)
 def _gel_bread(fit: GelFit) -> pd.DataFrame:
-    solver = solver_of(_pieces(fit, False)[2])
-    return frame(solver @ solver.T, fit.par_names)
+    solver = solver_of(_pieces(fit.regular, False)[2])
+    return frame(lifted(fit, solver @ solver.T), fit.par_names)
 
 
 @estfun.register(GelFit)
 def _gel_estfun(fit: GelFit) -> Any:
-    _, root, jacobian = _pieces(fit, False)
-    rows = moments(fit.active, fit.estimate) @ (root.T @ jacobian)
+    _, root, jacobian = _pieces(fit.regular, False)
+    rows = moments(fit.active, fit.estimate) @ lowered(fit, root.T @ jacobian)
     counts = fit.model.row_weights.counts
     return by_row(fit.model, rows if counts is None else rows * counts[:, None], fit.par_names)
 
 
 @fit_eta.register(GelFit)
 def _gel_eta(fit: GelFit) -> "pd.Series[float]":
+    fit = fit.regular
     names = (*fit.par_names, *(f"lambda.{name}" for name in fit.active.mom_names))
     return series(np.r_[fit.estimate, fit.nu / fit.inner.k], names)
 
@@ -172,7 +182,7 @@ def _gel_conditions(eta: Any, fit: GelFit) -> FloatArray:
             "With alpha or lam_slv the estimate does not solve GEL's first-order conditions, "
             "on which rob_to_miss and mom_fct rest. Use bootstrap."
         )
-    model = fit.active
+    model = fit.regular.active
     theta, lambda_ = np.split(read_eta(eta, model.k + model.q, "θ and λ"), [model.k])
     g, nu = moments(model, theta), fit.inner.k * lambda_
     if isinstance(fit.rho, Tilted):

@@ -16,10 +16,21 @@ from momentfit.generics.inference import bread, estfun, meat_gmm, vcov
 from momentfit.generics.models import linear_form
 from momentfit.generics.private import describe, iid_factor
 from momentfit.inference.vcov.misspecification import robust_vcov
-from momentfit.inference.vcov.sandwich import finished, influence, no_theta, sandwich_of, solver_of
+from momentfit.inference.vcov.sandwich import (
+    finished,
+    influence,
+    lift,
+    lifted,
+    lowered,
+    no_theta,
+    sandwich_of,
+    solver_of,
+)
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import mean_of, moments, whitened_jacobian
+from momentfit.models.defaults import jacobian_of, mean_of, moments, whitened_jacobian
+from momentfit.numerics import linalg
 from momentfit.options import flag
+from momentfit.remodel.reduction import by_names
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
@@ -35,10 +46,21 @@ def _bread(fit: GmmFit, weights: MomentWeights) -> FloatArray:
     return half @ half.T
 
 
+def _influence(fit: GmmFit) -> FloatArray:
+    """How an error in ḡ moves the estimate, an error in its exact combinations included."""
+    model = fit.model
+    if fit.reduction is None:
+        root = None if model.q == model.k else root_of(fit.weights, model)
+        return influence(model, fit.estimate, root)
+    jacobian, exact = jacobian_of(model, fit.estimate), fit.reduction.imposed(model)[0]
+    direct = linalg.pseudo_inverse((exact @ jacobian).T).T @ exact
+    rest = by_names(_influence(fit.regular), fit.regular.model.mom_names, model.mom_names)
+    return direct + lift(fit) @ (rest - rest @ jacobian @ direct)
+
+
 def _sandwich(fit: GmmFit, model: MomentModel) -> FloatArray:
-    root = None if model.q == model.k else root_of(fit.weights, model)
     factor = fit.factor if model is fit.model else factor_of(model, fit.estimate)
-    return sandwich_of(model, factor, influence(model, fit.estimate, root))
+    return sandwich_of(model, factor, _influence(fit))
 
 
 @vcov.register(GmmFit)
@@ -69,19 +91,23 @@ def _gmm_vcov(
     if len(chosen) > 1 and chosen != ["sandwich", "model_vcov"]:
         rivals = " and ".join(chosen)
         raise SpecificationError(f"{rivals} ask for different covariances. Choose one.")
+    if model is not fit.model and model.k:
+        return finished(fit, _sandwich(fit, model), full, df_adj)
+    regular = fit.regular
+    model = regular.model
     if not model.k:
         matrix: FloatArray = np.empty((0, 0))
     elif rob_to_miss:
-        matrix = robust_vcov(fit)[: model.k, : model.k]
+        matrix = robust_vcov(regular)[: model.k, : model.k]
     elif windmeijer:
-        matrix = windmeijer_vcov(fit)
+        matrix = windmeijer_vcov(regular)
     elif bread_only:
-        matrix = _bread(fit, fit.weights) / n
+        matrix = _bread(regular, regular.weights) / n
     elif chosen or model.q == model.k or (sandwich is None and not fit.efficient):
-        matrix = _sandwich(fit, model)
+        matrix = _sandwich(regular, model)
     else:
-        matrix = _bread(fit, fit.optimal_weights()) / n
-    return finished(fit, matrix, full, df_adj)
+        matrix = _bread(regular, regular.optimal_weights()) / n
+    return finished(fit, lifted(fit, matrix), full, df_adj)
 
 
 def windmeijer_vcov(fit: GmmFit) -> FloatArray:
@@ -111,20 +137,26 @@ def windmeijer_vcov(fit: GmmFit) -> FloatArray:
 
 @bread.register(GmmFit)
 def _gmm_bread(fit: GmmFit) -> pd.DataFrame:
-    return frame(_bread(fit, fit.weights), fit.par_names)
+    return frame(lifted(fit, _bread(fit.regular, fit.regular.weights)), fit.par_names)
 
 
 def _weighted_jacobian(fit: GmmFit) -> FloatArray:
     """WG."""
     root = root_of(fit.weights, fit.model)
-    return root.T @ whitened_jacobian(fit.model, fit.estimate, root)
+    return root.T @ _whitened(fit, root)
+
+
+def _whitened(fit: GmmFit, root: FloatArray) -> FloatArray:
+    """`root @ G`, within the directions that exact moments leave free."""
+    jacobian = whitened_jacobian(fit.model, fit.estimate, root)
+    return jacobian if fit.regular is fit else lowered(fit, jacobian @ lift(fit))
 
 
 @meat_gmm.register(GmmFit)
 def _gmm_meat_gmm(fit: GmmFit, robust: bool = False) -> pd.DataFrame:
     if flag("robust", robust):
         return frame(fit.factor.around(_weighted_jacobian(fit).T), fit.par_names)
-    half = whitened_jacobian(fit.model, fit.estimate, root_of(fit.optimal_weights(), fit.model))
+    half = _whitened(fit, root_of(fit.optimal_weights(), fit.model))
     return frame(half.T @ half, fit.par_names)
 
 

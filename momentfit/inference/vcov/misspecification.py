@@ -25,6 +25,7 @@ from momentfit.generics.inference import fit_eta, mom_fct, vcov
 from momentfit.generics.models import eval_weights
 from momentfit.generics.private import describe, iid_factor, instrument_columns
 from momentfit.generics.remodel import select_moments
+from momentfit.inference.vcov.sandwich import lifted
 from momentfit.models.base import MomentModel, inherited
 from momentfit.models.defaults import jacobian_rows, mean_of, moments, root_mean_squares
 from momentfit.models.function import FunctionModel
@@ -208,7 +209,7 @@ class _Conditions:
 
 
 def _conditions(fit: GmmFit) -> _Conditions:
-    return fit.memo.get(_Conditions, lambda: _Conditions.of(fit))
+    return fit.memo.get(_Conditions, lambda: _Conditions.of(fit.regular))
 
 
 @fit_eta.register(GmmFit)
@@ -225,7 +226,7 @@ def miss_robust_vcov(fit: Fit) -> FloatArray:
     """The covariance that studentises the bootstrap's draws where they are not recentred."""
     overidentified = fit.model.q > fit.model.k
     if overidentified and isinstance(fit, GmmFit) and isinstance(fit.model.vcov, Cluster):
-        return _clustered(fit)
+        return lifted(fit, _clustered(fit.regular))
     # Without overidentification the moments cannot be false, and `vcov` need not know the option.
     options = {} if fit.model.q == fit.model.k else {"rob_to_miss": True}
     return np.asarray(vcov(fit, **options), dtype=np.float64)

@@ -15,9 +15,11 @@ from momentfit.models.base import MomentModel
 from momentfit.models.defaults import whitened_jacobian
 from momentfit.numerics import factors, linalg
 from momentfit.numerics.factors import CovarianceRoot
-from momentfit.options import flag
+from momentfit.options import flag, listing
 from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray
+
+_ROUNDING = 1e-12  # A standard error below this share of its estimate is none.
 
 
 def solver_of(jacobian: FloatArray) -> FloatArray:
@@ -70,9 +72,35 @@ def expanded(fit: Fit, matrix: FloatArray) -> FloatArray:
     return whole
 
 
+def lift(fit: Fit) -> FloatArray:
+    """H: how the fit's parameters move with those of its regular model."""
+    regular, free = fit.regular, unrestricted(fit.model)[1].free
+    return unrestricted(regular.model)[1].jacobian(regular.estimate)[free]
+
+
+def lifted(fit: Fit, matrix: FloatArray) -> FloatArray:
+    """A covariance of the regular model's parameters, as one of the fit's."""
+    if fit.regular is fit:
+        return matrix
+    free = unrestricted(fit.model)[1].free
+    return expanded(fit.regular, matrix)[np.ix_(free, free)]
+
+
+def lowered(fit: Fit, scores: FloatArray) -> FloatArray:
+    """Columns of scores for the regular model's parameters, as scores that suit a lifted bread."""
+    return scores if fit.regular is fit else scores @ linalg.pseudo_inverse(lift(fit))
+
+
 def finished(fit: Fit, matrix: FloatArray, full: bool, df_adj: bool) -> pd.DataFrame:
     """Apply the options `full` and `df_adj`, and label."""
     matrix = (matrix + matrix.T) / 2 * (df_factor(fit.model) if flag("df_adj", df_adj) else 1)
+    vanishes = matrix.diagonal() <= (_ROUNDING * fit.estimate) ** 2
+    if vanishes.any():
+        names = listing(np.array(fit.par_names)[vanishes].tolist())
+        warn(
+            f"The standard error of {names} is zero, or rounding error: the moments that determine "
+            "it fit exactly. It is no measure of precision."
+        )
     if not flag("full", full):
         return frame(matrix, fit.par_names)
     return frame(expanded(fit, matrix), unrestricted(fit.model)[1].names)

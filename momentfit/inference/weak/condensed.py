@@ -6,7 +6,7 @@ from momentfit.covariance.base import quadratic_layout
 from momentfit.covariance.specs import IID, MDS
 from momentfit.generics.models import linear_form
 from momentfit.generics.private import iid_factor, products_vcov
-from momentfit.inference.weak.ratio import Ratio
+from momentfit.inference.weak.ratio import LinearRows, Ratio
 from momentfit.models.base import MomentModel
 from momentfit.numerics import linalg
 from momentfit.numerics.blocks import Products
@@ -48,6 +48,8 @@ def condensed(model: MomentModel) -> Ratio | None:
         products = Products(np.pad(unit, ((0, model.q), (0, 0))), tuple(at) * size)
         spec = MDS() if isinstance(spec, IID) else spec
         joint = products_vcov.raw(spec, layout.store.extended(basis), model, products)
-    ratio = Ratio(means, loadings, np.reshape(joint, (size, model.q, size, model.q)))
+    rows = LinearRows(layout.store, model.row_weights, basis, equations, terms)
+    joint = np.reshape(joint, (size, model.q, size, model.q))
+    ratio = Ratio(means, loadings, joint, rows=None if homoskedastic else rows)
     regular = linalg.cholesky(ratio.omega(loadings @ np.r_[-theta, 1]), 1e-10) is not None
     return ratio if regular else None

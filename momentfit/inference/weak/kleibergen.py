@@ -1,5 +1,6 @@
 """Kleibergen's K test, with the S and J tests that go with it, for any model."""
 
+import contextlib
 from typing import Any
 
 import attrs
@@ -9,11 +10,19 @@ from momentfit.covariance.base import covariance_of, quadratic_layout
 from momentfit.covariance.slope import slope_of_sums
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.covariance.weights import optimal_weights
-from momentfit.errors import DataError, SpecificationError, quietly, warn
-from momentfit.estimators.fit import Fit
+from momentfit.errors import (
+    ConvergenceWarning,
+    DataError,
+    MomentfitError,
+    SpecificationError,
+    quietly,
+    warn,
+)
+from momentfit.estimators.exact import exact_moments
+from momentfit.estimators.fit import Fit, is_feasible
+from momentfit.estimators.solving import FellBack
 from momentfit.generics.estimators import gmm_fit
-from momentfit.generics.inference import coef
-from momentfit.generics.models import d_residuals, moment_vcov, residuals
+from momentfit.generics.models import d_residuals, linear_form, moment_vcov, residuals
 from momentfit.generics.private import (
     iid_factor,
     instrument_columns,
@@ -22,6 +31,7 @@ from momentfit.generics.private import (
 )
 from momentfit.generics.remodel import rest_model
 from momentfit.generics.weak import k_test
+from momentfit.inference.hypothesis.restrictions import NO_VARIANCE
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.inference.weak.condensed import condensed
 from momentfit.inference.weak.covariances import require_rows_suffice, require_same
@@ -30,9 +40,12 @@ from momentfit.inference.weak.ratio import Ratio
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import jacobian_rows, mean_of, moments, whitened_jacobian
 from momentfit.models.identification import check_order
+from momentfit.models.regression import RegressionModel
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import blocks, factors, linalg
-from momentfit.options import listing, vector
+from momentfit.options import listing
+from momentfit.remodel.base import original
+from momentfit.remodel.reduction import carried
 from momentfit.remodel.restricted import unrestricted
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, IntArray
@@ -180,23 +193,55 @@ def split_statistic(g: FloatArray, purged: FloatArray) -> tuple[float, float]:
     return float(np.sum(parts[: len(kept)] ** 2)), float(np.sum(parts[len(kept) :] ** 2))
 
 
-def profiled(model: MomentModel, fixed: dict[int, float], ratio: Ratio | None = None) -> FloatArray:
-    """The parameters with some fixed, and the others at their CUE."""
-    if len(fixed) == model.k:
-        return np.array([fixed[j] for j in range(model.k)])
-    if ratio is not None:
-        basis = folded(ratio, fixed)
-        with quietly():
-            b = basis @ ratio.on(basis).least()[1]
-        return np.array([fixed.get(j, -b[j] / b[-1]) for j in range(model.k)])
-    values = {model.par_names[j]: value for j, value in fixed.items()}
-    fit = gmm_fit(rest_model(model, values), "cue")
-    return vector(coef(fit, full=True)[list(model.par_names)], model.par_names)
+def null_fit(model: MomentModel) -> Fit:
+    """The CUE under the null. Where it falls back on two-step GMM, so do the tests, unwarned."""
+    with quietly() as notes:
+        fit = gmm_fit(model, "cue")
+    for note in notes:
+        if not (note.category is ConvergenceWarning and isinstance(fit.convergence, FellBack)):
+            warn(note)
+    return fit
+
+
+def fixing(model: MomentModel, fixed: dict[int, float]) -> MomentModel:
+    """The model with the parameters at these positions fixed."""
+    return rest_model(model, {model.par_names[j]: value for j, value in fixed.items()})
+
+
+def has_exact_moments(model: MomentModel) -> bool:
+    """Whether linear moments include some that have no variance."""
+    form = linear_form.raw(model)
+    if isinstance(original(model), RegressionModel):
+        return exact_moments(model, form.rough_solution()) is not None
+    with quietly(), contextlib.suppress(MomentfitError):
+        return gmm_fit(model).reduction is not None
+    return False
+
+
+def _condensed_cue(ratio: Ratio, fixed: dict[int, float]) -> FloatArray:
+    basis = folded(ratio, fixed)
+    with quietly():
+        b = basis @ ratio.on(basis).least()[1]
+    return np.array([fixed.get(j, -b[j] / b[-1]) for j in range(len(b) - 1)])
+
+
+def _tests_after(fit: Fit, model: MomentModel, null: str) -> TestSet:
+    """The tests of `model` at the estimate of `fit`, which is that model under the null."""
+    if not is_feasible(fit):
+        tested = model.k - fit.model.k
+        return _test_set(np.inf, np.inf, tested, model.q - model.k, null)
+    regular = model if fit.reduction is None else fit.reduction.on(model)
+    if (tested := regular.k - fit.regular.model.k) < 1:
+        raise SpecificationError(NO_VARIANCE)
+    return _tests(regular, carried(fit.estimate, fit.model, regular), tested, null)
 
 
 def _tests(model: MomentModel, theta: FloatArray, tested: int, null: str) -> TestSet:
     g, purged = score_parts(model, theta)
-    (k, j), spare = split_statistic(g, purged), len(g) - model.k
+    return _test_set(*split_statistic(g, purged), tested, len(g) - model.k, null)
+
+
+def _test_set(k: float, j: float, tested: int, spare: int, null: str) -> TestSet:
     along = TestResult.chi2("K test", null, k, tested)
     across = TestResult.chi2("J test", f"every moment has mean zero, given {null}", j, spare)
     both = TestResult.chi2("S test", f"{null}, and every moment holds", k + j, tested + spare)
@@ -218,13 +263,19 @@ def _general_k_test(fit: MomentModel, theta0: Any = None) -> TestSet:
     model = centred(fit)
     if theta0 is None:
         _restrictions(model)
-        return k_test(gmm_fit(model, "cue"))
+        return k_test(null_fit(model))
     if not model.k:
         raise SpecificationError("Every parameter is restricted already. Leave theta0 out.")
     fixed = read_values(theta0, model.par_names, "theta0", "parameter")
     check_order(model)
-    theta = profiled(model, fixed, condensed(model) if len(fixed) < model.k else None)
-    return _tests(model, theta, len(fixed), null_of(fixed, model.par_names))
+    null = null_of(fixed, model.par_names)
+    if len(fixed) == model.k:
+        theta = np.array([fixed[j] for j in range(model.k)])
+        if exact_moments(model, theta) is None:
+            return _tests(model, theta, model.k, null)
+    elif (ratio := condensed(model)) and not has_exact_moments(fixing(model, fixed)):
+        return _tests(model, _condensed_cue(ratio, fixed), len(fixed), null)
+    return _tests_after(null_fit(fixing(model, fixed)), model, null)
 
 
 @k_test.register(Fit)
@@ -232,5 +283,4 @@ def _fit_k_test(fit: Fit, theta0: Any = None) -> TestSet:
     if theta0 is not None:
         return k_test(fit.model, theta0)
     parent, restriction = _restrictions(fit.model)
-    theta = restriction.expand(fit.estimate)
-    return _tests(parent, theta, parent.k - fit.model.k, listing(restriction.texts))
+    return _tests_after(fit, parent, listing(restriction.texts))

@@ -5,16 +5,20 @@ ordinary points, through which a search can pass.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 
 import attrs
 import numpy as np
 import scipy
 
+from momentfit.data.obs_weights import RowWeights
+from momentfit.data.store import Store
 from momentfit.errors import warn
+from momentfit.estimators.hollow import can_be_hollow, is_alike, is_hollow
 from momentfit.estimators.kclass import ratio_directions
 from momentfit.numerics import linalg
-from momentfit.types import FloatArray
+from momentfit.types import FloatArray, IntArray
 
 _ANGLES = np.pi * np.arange(12)[:, None] / 12  # Half a circle, since b and −b give the same ratio.
 _MAX_DESCENTS = 4  # How many other valleys a minimisation may descend into.
@@ -47,6 +51,25 @@ def whitener(matrix: FloatArray) -> FloatArray | None:
 
 
 @attrs.frozen(eq=False)
+class LinearRows:
+    """The moments behind a ratio: combinations of stored columns, times residuals linear in b."""
+
+    store: Store
+    weights: RowWeights
+    instruments: FloatArray
+    equations: IntArray
+    terms: FloatArray
+    """For each entry of b, the coefficients of each equation's residual on the columns."""
+
+    def on(self, basis: FloatArray) -> "LinearRows":
+        return attrs.evolve(self, terms=np.tensordot(basis.T, self.terms, 1))
+
+    def at(self, b: FloatArray) -> FloatArray:
+        residuals = self.store.columns @ np.tensordot(b, self.terms, 1)
+        return self.store.columns @ self.instruments * residuals[:, self.equations]
+
+
+@attrs.frozen(eq=False)
 class Ratio:
     """g = `means` @ b, and Ω is a function of the residual's coordinates u = `loadings` @ b.
 
@@ -58,10 +81,13 @@ class Ratio:
     loadings: FloatArray
     joint: FloatArray | None = None
     covariance: Callable[[FloatArray], FloatArray] | None = None
+    rows: LinearRows | None = None
+    """Given these, hollow minima do not count. The last entry of b is then the response's."""
 
     def on(self, basis: FloatArray) -> "Ratio":
         """The ratio in c, where b = basis @ c."""
-        return Ratio(self.means @ basis, self.loadings @ basis, self.joint, self.covariance)
+        rows = None if self.rows is None else self.rows.on(basis)
+        return Ratio(self.means @ basis, self.loadings @ basis, self.joint, self.covariance, rows)
 
     def cross(self, u: FloatArray) -> FloatArray:
         """For each coordinate of the residual, the covariance of its g with that of u."""
@@ -89,7 +115,7 @@ class Ratio:
         return g, whiten @ (self.means - (cross @ (g @ whiten)).T @ self.loadings)
 
     def least(self) -> tuple[float, FloatArray]:
-        """The minimum over all directions, and a b that attains it."""
+        """The least minimum that is not hollow, and its b; failing any, two-step GMM."""
         if self.means.shape[1] == 1:
             return self.value(np.ones(1)), np.ones(1)
         spread = self._homoskedastic_root()
@@ -100,6 +126,12 @@ class Ratio:
         turned, axes, lengths = self.on(basis), np.eye(len(basis)), linalg.norms(spread @ basis)
         descend = turned._newton if self.covariance is None else turned._quasi_newton
         value, best = descend(axes[0])
+        if self._is_hollow(basis @ best):
+            start = np.linalg.solve(basis, self._two_step)
+            start /= np.linalg.norm(start)
+            value, best = descend(start)
+            if self._is_hollow(basis @ best):
+                value, best = turned.value(start), start
         # Ω is at most its trace times I. So a lower valley can lie only toward the axes on which
         # the guess is within q times this value; it is looked for on the circle through each.
         near = linalg.norms(turned.means) ** 2 < 2 * len(self.means) * value * lengths**2
@@ -113,9 +145,31 @@ class Ratio:
         dips[:, 0] = False
         for start in circles[dips][np.argsort(values[dips])[:_MAX_DESCENTS]]:
             lower, point = descend(start)
-            if lower < value - _TIE * (1 + lower):
+            if lower < value - _TIE * (1 + lower) and not self._is_hollow(basis @ point):
                 value, best = lower, point
         return value, basis @ best
+
+    @functools.cached_property
+    def _two_step(self) -> FloatArray:
+        def solved(means: FloatArray) -> FloatArray:
+            return np.append(np.linalg.lstsq(means[:, :-1], -means[:, -1])[0], 1)
+
+        first = solved(self.means)
+        whiten = whitener(self.omega(self.loadings @ first))
+        return first if whiten is None else solved(whiten @ self.means)
+
+    def _is_hollow(self, b: FloatArray) -> bool:
+        rows, (q, size) = self.rows, self.means.shape
+        if rows is None or not rows.store.holds_rows:
+            return False
+        if not can_be_hollow(rows.weights.size, q, size - 1):
+            return False
+        b = b / (b[-1] or np.finfo(float).eps)
+        if (whiten := whitener(self.omega(self.loadings @ b))) is not None:
+            g, omega = whiten @ (self.means @ b), self.omega(self.loadings @ self._two_step)
+            if is_alike(float(g @ g), float(g @ whiten @ omega @ (g @ whiten))):
+                return False
+        return is_hollow(rows.at(b), lambda: rows.at(self._two_step), rows.weights)
 
     def _homoskedastic_root(self) -> FloatArray:
         """A matrix B for which ‖Bb‖² I is a fair guess at Ω: with `joint`, it has Ω's trace."""

@@ -10,12 +10,13 @@ from momentfit.covariance.base import covariance_of, is_bilinear, one_variance
 from momentfit.covariance.clusters import independent_units
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.errors import DataError, IdentificationError, SpecificationError
+from momentfit.generics.models import linear_form
 from momentfit.generics.private import describe, linear_layout, products_vcov
 from momentfit.inference.hypothesis.exogeneity import split_instruments
 from momentfit.inference.weak.covariances import reinstrumented, require_rows_suffice
-from momentfit.inference.weak.ratio import Ratio, whitener
+from momentfit.inference.weak.ratio import LinearRows, Ratio, whitener
 from momentfit.models.base import MomentModel
-from momentfit.models.identification import dependence
+from momentfit.models.identification import dependence, rounded_dependence
 from momentfit.models.linear import LinearModel, linear_equation
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import linalg
@@ -118,7 +119,11 @@ class ReducedForm:
     @property
     def _factor(self) -> float:
         n = self.model.row_weights.size
-        return (n - isinstance(self.model.vcov, Cluster)) / self.spare_rows
+        factor = (n - isinstance(self.model.vcov, Cluster)) / self.spare_rows
+        if _is_multiway(self.model.vcov):  # One factor for all the terms, from the least count.
+            count = independent_units(self.model)[0]
+            factor *= count / (count - 1)
+        return factor
 
     def omega(self, u: FloatArray) -> FloatArray:
         """Ω(V̊u)."""
@@ -147,9 +152,14 @@ class ReducedForm:
         """g′Ω⁻¹g for the residual [Y y] b."""
         if self.homoskedastic:
             return Ratio(self.means, self.loadings)
+        weights, size = self.model.row_weights, self.excluded
+        # With the exogenous regressors partialled out, [Y y] is Q `means` + V̊ `loadings`.
+        terms = self.columns @ np.vstack([self.means / np.sqrt(weights.size), self.loadings])
+        instruments, equations = self.columns[:, :size], np.zeros(size, dtype=np.intp)
+        rows = LinearRows(self.model.store, weights, instruments, equations, terms.T[:, :, None])
         if is_bilinear(self.model):
-            return Ratio(self.means, self.loadings, joint=self.joint)
-        return Ratio(self.means, self.loadings, covariance=self.omega)
+            return Ratio(self.means, self.loadings, joint=self.joint, rows=rows)
+        return Ratio(self.means, self.loadings, covariance=self.omega, rows=rows)
 
     def whiten(self, matrix: FloatArray) -> FloatArray:
         """A root of the inverse of a covariance, or an error that says why there is none."""
@@ -179,12 +189,17 @@ def _check(model: LinearModel, purpose: str, names: tuple[str, ...], excluded: i
             f"{purpose} needs an endogenous regressor, and every regressor is an instrument."
         )
     x = model.store.root(model.row_weights)[:, model.regressor_positions]
-    if fault := dependence(x, model.par_names):
+    form = linear_form.raw(model)
+    if fault := dependence(x, model.par_names) or rounded_dependence(form, model.par_names):
         raise IdentificationError(f"The regressors are collinear: {fault}. Drop it.")
     if not excluded:
         raise IdentificationError(
             f"There is no excluded instrument for {listing(names)}. Add instruments."
         )
+
+
+def _is_multiway(spec: MomentCovariance) -> bool:
+    return isinstance(spec, Cluster) and len(spec.cluster) > 1
 
 
 def _small_sample(model: LinearModel) -> MomentCovariance:
@@ -193,6 +208,6 @@ def _small_sample(model: LinearModel) -> MomentCovariance:
     if isinstance(spec, HAC):
         # Wilhelm's rule is tuned to overidentified estimates; without any it is Andrews'.
         return attrs.evolve(spec, adjust=False, bw="andrews" if spec.bw == "wilhelm" else spec.bw)
-    if isinstance(spec, Cluster) and not spec.cadjust:
-        return attrs.evolve(spec, cadjust=True)
+    if isinstance(spec, Cluster) and spec.cadjust == _is_multiway(spec):
+        return attrs.evolve(spec, cadjust=not spec.cadjust)
     return MDS() if isinstance(spec, IID) and is_bilinear(model) else spec

@@ -1,11 +1,14 @@
 """The CUE of all parameters but one, cheaply enough to be had at a hundred values of that one."""
 
+import functools
+
 import attrs
 import numpy as np
 
 from momentfit.covariance.weights import RootWeights, optimal_weights
 from momentfit.estimators.gmm.cue import CueCriterion
 from momentfit.estimators.gmm.solver import step
+from momentfit.estimators.hollow import HollowRule, is_homoskedastic
 from momentfit.estimators.optimizers import LocalSearch
 from momentfit.estimators.solving import SearchOptions
 from momentfit.generics.estimators import first_step_weights, gmm_fit
@@ -38,14 +41,13 @@ class CueProfile:
     """Of the estimate with its entry j; NaN if there is none."""
 
     @classmethod
-    def of(cls, model: MomentModel, j: int) -> "CueProfile":
-        estimate = gmm_fit(model).estimate
+    def of(cls, model: MomentModel, j: int, estimate: FloatArray) -> "CueProfile":
         root = optimal_weights(model, estimate).root
         half = solver_of(whitened_jacobian(model, estimate, root))
         return cls(model, j, estimate, root, half @ half[j] / model.row_weights.size)
 
     def at(self, beta: float, hopeless: float = np.inf) -> tuple[FloatArray, bool]:
-        """The parameters, and whether they are a verified minimum.
+        """The parameters, and whether they are a verified minimum, or stand in for hollow ones.
 
         A slow descent is given up while the objective is above `hopeless`.
         """
@@ -77,4 +79,10 @@ class CueProfile:
             if found.metric is None or np.linalg.norm(found.metric @ (other - found.theta)) > 0.5:
                 again = descend(criterion, other, region, True, found.value)
                 found = again if again.verified and again.value < found.value else found
-        return inner.expand(found.theta)[outer.free], found.verified
+        two_step = functools.cache(lambda: gmm_fit(fixed, theta0=start).estimate)
+        rule, theta, verified = HollowRule(fixed, two_step), found.theta, found.verified
+        if not is_homoskedastic(model, self.estimate) and rule.holds(theta):
+            found = descend(criterion, two_step(), region, True, hopeless / 2)
+            hollow = rule.holds(found.theta)
+            theta, verified = (two_step(), True) if hollow else (found.theta, found.verified)
+        return inner.expand(theta)[outer.free], verified

@@ -18,12 +18,21 @@ from momentfit.errors import (
     recording,
     warn,
 )
+from momentfit.estimators.exact import tell
 from momentfit.estimators.kclass import on_its_model
+from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.private import check_identified
 from momentfit.generics.weak import conf_set
 from momentfit.inference.weak.condensed import condensed
 from momentfit.inference.weak.inversion import Decision, Ruler, accepted, grid
-from momentfit.inference.weak.kleibergen import centred, profiled, score_parts, split_statistic
+from momentfit.inference.weak.kleibergen import (
+    centred,
+    fixing,
+    has_exact_moments,
+    null_fit,
+    score_parts,
+    split_statistic,
+)
 from momentfit.inference.weak.linear_tests import (
     AndersonRubin,
     LikelihoodRatio,
@@ -38,6 +47,7 @@ from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.numerics import linalg
 from momentfit.options import listing, position, real, spelling
+from momentfit.remodel.reduction import carried
 from momentfit.types import FloatArray
 
 _NOWHERE = Decision(math.nan, math.nan)
@@ -200,12 +210,15 @@ def _searched_test(profile: CueProfile, judge: _Judge, type: str, beta: float) -
     if abs(beta - profile.estimate[j]) > 8 * math.sqrt(profile.covariance[j]):
         # So far out, the many starts of a search take long and mostly fail.
         return _refitted_test(profile, judge, type, beta)
-    return judge(profiled(profile.model, {j: beta}))
+    fit = null_fit(fixing(profile.model, {j: beta}))
+    return judge(carried(fit.estimate, fit.model, profile.model))
 
 
-def _refitted_plan(model: MomentModel, j: int, alpha: float, type: str) -> _TestCurve:
+def _refitted_plan(
+    model: MomentModel, estimate: FloatArray, j: int, alpha: float, type: str
+) -> _TestCurve:
     with quietly():
-        profile, parts = CueProfile.of(model, j), score_parts
+        profile, parts = CueProfile.of(model, j, estimate), score_parts
         try:
             parts(model, profile.estimate)
         except SpecificationError:
@@ -226,11 +239,22 @@ def _any_plan(model: MomentModel, j: int, alpha: float, type: str) -> _TestCurve
     model = centred(model)
     check_identified.raw(model)
     ratio, n = condensed(model), model.row_weights.size
-    if ratio is not None:
+    if ratio is not None and not has_exact_moments(model):
         ruler = _rulers(ratio, j, n)[0]
         test = functools.partial(_condensed_test, ratio, j, ruler, type, alpha)
         return _linear_plan(test, ratio, j, n)
-    return _refitted_plan(model, j, alpha, type)
+    with quietly():
+        fit = gmm_fit(model)
+    if fit.reduction is None:
+        return _refitted_plan(model, fit.estimate, j, alpha, type)
+    tell(fit.reduction, model)
+    regular, name = fit.reduction.on(model, free=j), model.par_names[j]
+    if name not in regular.par_names or not fit.reduction.feasible:
+        raise SpecificationError(
+            f"There is no {type} set for {name}: the moments that have no variance fix it "
+            "exactly, or cannot be met."
+        )
+    return _any_plan(regular, regular.par_names.index(name), alpha, type)
 
 
 _PLANS: dict[str, Callable[[MomentModel, int, float], _TestCurve]] = {

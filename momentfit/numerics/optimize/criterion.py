@@ -53,6 +53,10 @@ class Criterion(abc.ABC):
     def doubtful(self, theta: FloatArray) -> bool:
         """Whether the moments fit so badly at this minimum that it may be only a local one."""
 
+    def has_rivals(self, theta: FloatArray, non_quadratic: bool) -> bool:
+        """Whether other starts are worth trying after this minimum."""
+        return non_quadratic or self.doubtful(theta)
+
 
 class LeastSquares(Criterion):
     """A criterion that is half the squared length of a vector of residuals."""

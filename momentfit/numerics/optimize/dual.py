@@ -59,11 +59,12 @@ def maximise(
     rho: Callable[[FloatArray], Terms],
     needs_hull: bool,
     start: FloatArray | None = None,
+    ceiling: float = np.inf,
 ) -> Dual | None:
     """Damped Newton steps from `start`, or from zero. None if there is no maximum.
 
     With `needs_hull`, a ν with every v_i < 0 proves that zero is outside the convex hull of the
-    g_i, and ends the search.
+    g_i, and ends the search. From zero, so does a value above `ceiling`.
     """
     nu = np.zeros(g.shape[1]) if start is None else start
     v = g @ nu
@@ -109,7 +110,7 @@ def maximise(
         # If ρ′ moved as ρ″ foretold, the step has left no error. At a kink it does not.
         error = shares @ np.abs(trial[1] - terms[1] - terms[2] * move) if close else np.inf
         nu, v, terms, value = nu + length * step, v + length * move, trial, reached
-        if needs_hull and v.max() <= -_HULL_TOL * v.min() > 0:
+        if value > ceiling or (needs_hull and v.max() <= -_HULL_TOL * v.min() > 0):
             return None
         polishing += bool(close)
         if error <= _TOL * abs(shares @ terms[1]) or polishing > _MAX_POLISHING:
@@ -152,3 +153,21 @@ def regularised(
         if size < _TOL:
             return Dual(nu, v, terms, np.arange(q), np.eye(q))
     return None
+
+
+def continued_log(terms: Callable[..., Terms], edge: float) -> Callable[[FloatArray], Terms]:
+    """EL's ρ, continued as a parabola where a probability would exceed one (Owen 2001).
+
+    The maximum stays where it is, and no Newton step leaves the domain.
+    """
+
+    def continued(v: FloatArray) -> Terms:
+        found = terms(v)
+        if v.max() > 1 - edge:
+            far = v > 1 - edge
+            t = (v[far] - 1 + edge) / edge
+            found[0][far], found[1][far] = np.log(edge) - t - t * t / 2, -(1 + t) / edge
+            found[2][far] = -1 / edge**2
+        return found
+
+    return continued

@@ -50,6 +50,10 @@ class Verdict(enum.Enum):
     INFEASIBLE = enum.auto()
     SINGULAR = enum.auto()
     STALLED = enum.auto()
+    ROUGH = enum.auto()
+    """The moments do not move as their Jacobian says."""
+    HOLLOW = enum.auto()
+    """The criterion is low only because a few rows inflate S."""
 
 
 @attrs.frozen(eq=False)
@@ -119,7 +123,7 @@ def _constrained_step(
     curvature: FloatArray | None, slope: FloatArray, normals: FloatArray, slack: FloatArray
 ) -> tuple[FloatArray, FloatArray] | None:
     """Minimise slope'u + u'Hu/2 over normals @ u + slack ≥ 0, with H made positive definite."""
-    if curvature is None:
+    if curvature is None or not np.isfinite(curvature).all():
         shape = np.eye(len(slope))
     else:
         values, vectors = np.linalg.eigh(curvature)
@@ -328,6 +332,9 @@ class _Descent:
             curvature = _residual_curvature(self.criterion, point)
         else:
             curvature = self.difference_hessian(point, directions)
+        if not np.isfinite(curvature).all():
+            self.non_quadratic = True
+            return None
         values, vectors = np.linalg.eigh(curvature)
         if not values[0] < _SADDLE:
             j = int(np.abs(values - 1).argmax())

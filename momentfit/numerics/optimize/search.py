@@ -12,7 +12,7 @@ from momentfit.errors import MomentfitError
 from momentfit.numerics import linalg
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.optimize.criterion import Criterion, LeastSquares
-from momentfit.numerics.optimize.newton import Candidate, descend
+from momentfit.numerics.optimize.newton import Candidate, Verdict, descend
 from momentfit.numerics.optimize.region import Region
 from momentfit.types import FloatArray
 
@@ -27,6 +27,7 @@ _FTOL = 1e-8  # SciPy need only come near, in the value,
 _XTOL = 1e-9  # or in θ: Newton steps finish and verify.
 _TIE = 1e-7  # Values that differ by a smaller share are equally low.
 _SAME_POINT = 1e-2  # Minima within this many standard errors are one.
+_CONFIRMATIONS = 3  # Restarts that may settle a doubt by returning to the same minimum.
 _NUDGE = 0.1  # A move off a saddle, as a share of the size of the start.
 _NEAR_SPREAD = 3  # In standard errors, for draws just outside a minimum's confidence region,
 _FAR_SPREAD = 15  # and for draws well beyond it.
@@ -55,8 +56,29 @@ class Outcome:
     """Whether a descent that did not converge reached a lower value than the answer."""
 
 
+@attrs.frozen(eq=False)
+class Checks:
+    """What a point must pass beyond being a minimum of the criterion."""
+
+    smooth: Callable[[FloatArray], bool] = lambda theta: True
+    hollow: Callable[[FloatArray], bool] = lambda theta: False
+    fallback: Callable[[], FloatArray] | None = None
+    """The answer where the criterion falls only toward hollow points."""
+
+    def applied(self, found: Candidate) -> Candidate:
+        if np.isfinite(found.value) and self.hollow(found.theta):
+            return attrs.evolve(found, verdict=Verdict.HOLLOW)
+        if found.verified and not self.smooth(found.theta):
+            return attrs.evolve(found, verdict=Verdict.ROUGH)
+        return found
+
+
 def search(
-    criterion: Criterion, starts: Sequence[FloatArray], region: Region, plan: SearchPlan
+    criterion: Criterion,
+    starts: Sequence[FloatArray],
+    region: Region,
+    plan: SearchPlan,
+    checks: Checks,
 ) -> Outcome:
     """Minimise from each of `starts`, and from others if they fail or leave doubt.
 
@@ -70,6 +92,8 @@ def search(
         inside = np.clip(start, region.lower, region.upper)
         point, steps = approach(criterion, inside, region, _RIVAL_BUDGET if rival else _BUDGET)
         found = descend(criterion, point, region, not plan.warm, rival.value if rival else np.inf)
+        if not (rival and found.verified and _same_minimum(rival, found)):
+            found = checks.applied(found)
         return attrs.evolve(found, steps=found.steps + steps)
 
     def lowest_minimum() -> Candidate | None:
@@ -88,7 +112,7 @@ def search(
             return False
         if criterion.has_root and not best.binding:
             return True
-        return plan.warm or not (best.non_quadratic or criterion.doubtful(best.theta))
+        return plan.warm or not criterion.has_rivals(best.theta, best.non_quadratic)
 
     with np.errstate(all="ignore"):
         tried = [run(start, approaches[0]) for start in starts]
@@ -106,11 +130,25 @@ def search(
                 best, done = lowest, settled(lowest)
                 if done and not plan.starts and (criterion.has_root or plan.warm):
                     break
-    lowest = min(tried, key=lambda found: found.value)
+            if j + 1 == _CONFIRMATIONS and not plan.starts and _confirmed(criterion, own, tried):
+                break
+        counted = [found for found in tried if found.verdict is not Verdict.HOLLOW]
+        if len(counted) < len(tried) and checks.fallback is not None:
+            instead = checks.fallback()
+            hollow = Candidate(instead, criterion.value(instead), Verdict.HOLLOW)
+            counted = [hollow, *counted] if best else [hollow]
+    lowest = min(counted, key=lambda found: found.value)
     undercut = best is not None and not criterion.has_root and _is_lower(lowest, best)
     if best is None or (undercut and own is None and not done):
         return Outcome(lowest, tuple(tried))
     return Outcome(best, tuple(tried), undercut)
+
+
+def _confirmed(criterion: Criterion, own: Candidate | None, tried: Sequence[Candidate]) -> bool:
+    """Whether a sum of squares is like a parabola, and the latest starts all led back to `own`."""
+    if own is None or own.non_quadratic or not isinstance(criterion, LeastSquares):
+        return False
+    return all(found.verified and _same_minimum(own, found) for found in tried[-_CONFIRMATIONS:])
 
 
 def distinct(tried: Sequence[Candidate]) -> list[tuple[Candidate, int]]:
@@ -229,6 +267,9 @@ def _trust_region(
         )
     except MomentfitError:
         raise
-    except ValueError:  # It overflowed, or moved the start off a bound and out of the domain.
+    except (
+        ValueError,
+        ArithmeticError,
+    ):  # It overflowed, or moved the start off a bound and out of the domain.
         return start, 0
     return result.x, int(result.njev or 0)

@@ -1,0 +1,108 @@
+"""A model's mean moments near a point, and whether they move as their Jacobian says."""
+
+from typing import Any
+
+import numpy as np
+
+from momentfit.generics.models import eval_d_moment
+from momentfit.generics.private import moment_size
+from momentfit.models.base import MomentModel
+from momentfit.models.defaults import jacobian_of, mean_of
+from momentfit.numerics import linalg
+from momentfit.numerics.derivatives import attempt
+from momentfit.numerics.optimize.region import Region
+from momentfit.remodel.base import original
+from momentfit.types import FloatArray
+
+_FLOOR = 1e-8  # The least standard error of a mean moment, as a share of |G||θ|.
+_SLACK = 100  # At the floor, the curvature of a negligible step still shows. This allows for it.
+_PROBES = (1e-2, 1e-3, 1e-4)  # In standard errors. A smooth miss falls with them; a step's stays.
+_CLOSER = (1e-5, 1e-6, 1e-7, 1e-8)  # Nearly collinear moments overstate a standard error,
+_FALL = 0.2  # so these follow for as long as each miss is below this share of the last.
+_LARGEST_MISS = 0.25  # Sound minima were seen to miss by 0.19 at most, false ones by 0.65 or more.
+
+
+class Evaluations:
+    """The mean moments and their Jacobian, each remembered at the latest point."""
+
+    def __init__(self, model: MomentModel) -> None:
+        self.model = model
+        self.thin: Evaluations | None = None
+        self._mean: dict[bytes, FloatArray] = {}
+        self._jacobian: dict[bytes, FloatArray] = {}
+        self._size: tuple[FloatArray, FloatArray, FloatArray] | None = None
+
+    def mean(self, theta: FloatArray) -> FloatArray:
+        if (key := theta.tobytes()) not in self._mean:
+            self._mean = dict(list(self._mean.items())[-3:]) | {key: mean_of(self.model, theta)}
+        return self._mean[key]
+
+    def jacobian(self, theta: FloatArray) -> FloatArray:
+        if (key := theta.tobytes()) not in self._jacobian:
+            found = jacobian_of(self.model, theta)
+            self._jacobian = dict(list(self._jacobian.items())[-1:]) | {key: found}
+        return self._jacobian[key]
+
+    def units(self, theta: FloatArray) -> FloatArray:
+        """The standard error of each mean moment, measured anew once θ has moved appreciably."""
+        if self._size is not None:
+            at, metric, units = self._size
+            if np.linalg.norm(metric @ (theta - at)) < 0.1 and metric.any(axis=0).all():
+                return units
+        units = moment_size.raw(self.model, theta) / np.sqrt(self.model.row_weights.size)
+        jacobian = self.jacobian(theta)
+        # In a perfect fit the moments are rounding errors, and no step can be small beside them.
+        units = linalg.nonzero(np.maximum(units, _FLOOR * (np.abs(jacobian) @ np.abs(theta))))
+        self._size = theta, jacobian / units[:, None], units
+        return units
+
+    def floored(self, theta: FloatArray) -> Any:
+        """For each moment, whether it has no sampling error to speak of."""
+        return self.units(theta) <= 2 * _FLOOR * (np.abs(self.jacobian(theta)) @ np.abs(theta))
+
+    def metric(self, theta: FloatArray) -> FloatArray:
+        """The Jacobian in the units in which a search measures its steps."""
+        units = self.units(theta) * np.where(self.floored(theta), _SLACK, 1)
+        return self.jacobian(theta) / units[:, None]
+
+    def follow_jacobian(self, theta: FloatArray, region: Region) -> bool:
+        """Whether a short move changes the moments by what G foretells.
+
+        It does not at a step, where the moments underflow, or where rounding has levelled them.
+        """
+        units, jacobian, here = self.units(theta), self.jacobian(theta), self.mean(theta)
+        floored = self.floored(theta)
+        shape = linalg.upper(jacobian / units[:, None])
+        move = _inward(linalg.invert_upper(shape).sum(axis=1), theta, region)
+        move *= np.sqrt(len(theta)) / np.linalg.norm(shape @ move)
+        latest = np.inf
+        for length in _PROBES + _CLOSER:
+            changes = []
+            for side in (length, -length):
+                point = theta + side * move
+                inside = (region.lower <= point).all() and (point <= region.upper).all()
+                if inside and (there := attempt(self.mean, point)) is not None:
+                    changes.append((there - here) / side)
+            if not changes:
+                continue
+            misses = (np.array(changes) - jacobian @ move) / units
+            # In units so small the curvature is huge, and it cancels between the two sides.
+            misses[:, floored] = misses[:, floored].mean(axis=0) * (len(changes) > 1)
+            if (miss := float(linalg.norms(misses.T).max())) < _LARGEST_MISS:
+                return True
+            if length <= _PROBES[-1] and not miss < _FALL * latest:
+                break
+            latest = miss
+        # Steps whose derivative the user has smoothed are level nearby, and are meant to be.
+        level = bool(changes) and not np.any(changes) and not floored.any()
+        return level and _has_users_derivative(self.model)
+
+
+def _inward(move: FloatArray, theta: FloatArray, region: Region) -> FloatArray:
+    """The move, with each entry that would cross a bound turned round."""
+    reached = theta + _PROBES[0] * move
+    return np.where((reached < region.lower) | (reached > region.upper), -move, move)
+
+
+def _has_users_derivative(model: MomentModel) -> bool:
+    return bool(eval_d_moment.own(model) or getattr(original(model), "grad", None))
