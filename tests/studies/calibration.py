@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import momentfit as mf
+from tests.studies import degenerate_designs as degenerate
 from tests.studies import iv_designs as iv
 from tests.studies import other_designs as other
 from tests.studies import tables
@@ -41,6 +42,10 @@ DESIGNS = {
     "treatment": (other.treatment, 1000),
     "simulated-smooth": (other.simulated_smooth, 1000),
     "simulated-steps": (other.simulated_steps, 1000),
+    "single-rows": (degenerate.single_rows, 400),
+    "single-clusters": (degenerate.single_clusters, 400),
+    "counts": (degenerate.counts, 300),
+    "counts-power": (degenerate.counts_power, 300),
     "small": (iv.small, 50),
     "small-many-instruments": (iv.many_instruments, 200),
     "small-clustered": (iv.few_clusters, 100),

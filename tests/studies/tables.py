@@ -9,19 +9,17 @@ def _cell(row):
     if not used:
         return f"{row.statistic} (all failed)"
     rate = 100 * row.rejected / used
-    text = f"{rate if row.kind == 'size' else 100 - rate:.1f}"
-    if not BAND[0] <= rate <= BAND[1]:
+    text = f"{100 - rate if row.kind == 'coverage' else rate:.1f}"
+    if row.kind != "power" and not BAND[0] <= rate <= BAND[1]:
         text = f"**{text}**"
     return f"{row.statistic} {text}" + (f" ({row.failed} failed)" if row.failed else "")
 
 
 def table(counts):
-    lines = ["| | size, % | coverage, % |", "|---|---|---|"]
+    kinds = ("power",) if (counts.kind == "power").all() else ("size", "coverage")
+    lines = ["| |" + "".join(f" {kind}, % |" for kind in kinds), "|---" * (1 + len(kinds)) + "|"]
     for estimator, rows in counts.groupby("estimator", sort=False):
-        cells = [
-            ", ".join(map(_cell, rows[rows.kind == kind].itertuples()))
-            for kind in ("size", "coverage")
-        ]
+        cells = [", ".join(map(_cell, rows[rows.kind == kind].itertuples())) for kind in kinds]
         lines.append(f"| {estimator} | {' | '.join(cells)} |")
     return "\n".join(lines)
 
