@@ -83,11 +83,14 @@ def collapsed(
                 if not current.triangular:
                     theta = _polished(model, theta, root)
                     current = factor_of(model, theta)
-                if not _spreads(root, current).min() ** 2 < 0.5:
-                    return None
+                halves = _spreads(root, current).min() ** 2 < 0.5
                 fallen = int((_spreads(first, current) < _FALLEN).sum())
-                if not current.triangular and (found := _without_spread(model, theta, fallen)):
-                    return found
+                if not (halves or fallen):
+                    return None
+                if not current.triangular:
+                    found = _without_spread(model, theta, fallen, stalled=not halves)
+                    if found or not halves:
+                        return found
                 weights = optimal_weights(model, theta, current)
                 root, mean = weights.root, weights.root @ mean_of(model, theta)
                 statistic = model.row_weights.size * float(mean @ mean)
@@ -254,8 +257,14 @@ def _absorbed(
     return linalg.independent(vectors[values < _LOST] @ slopes, linalg.norms(slopes), _LOST)
 
 
-def _without_spread(model: MomentModel, theta: FloatArray, least: int = 0) -> Reduction | None:
-    """The null space of the centred S. If it has one, `least` dimensions are known to be near."""
+def _without_spread(
+    model: MomentModel, theta: FloatArray, fallen: int = 0, stalled: bool = False
+) -> Reduction | None:
+    """The null space of the centred S.
+
+    The `fallen` spreads of a collapse vanish together: they count once one of them has reached
+    zero, or once rounding has `stalled` them.
+    """
     spec = MDS() if isinstance(model.vcov, HAC) and model.smoothing is None else model.vcov
     same = spec is model.vcov and model.centered_vcov
     about_mean = model if same else reconfigure(model, vcov=spec, centered_vcov=True)
@@ -264,9 +273,9 @@ def _without_spread(model: MomentModel, theta: FloatArray, least: int = 0) -> Re
     jacobian = np.nan_to_num(jacobian_of(parent, whole), posinf=0, neginf=0)
     terms = np.abs(jacobian) @ np.abs(whole) + np.abs(mean_of(model, theta))
     flat = spread <= _FLAT * terms
-    for tol in linalg.COLLINEAR * 10.0 ** np.arange(4):
+    for tol in linalg.COLLINEAR * 10.0 ** np.arange(5):
         kept = linalg.independent(rows * ~flat, tol=tol)
-        if not 0 < model.q - len(kept) < least:
+        if model.q - len(kept) >= fallen or (len(kept) == model.q and not stalled):
             break
     lost = np.setdiff1d(np.arange(model.q), kept)
     if not lost.size:

@@ -22,6 +22,7 @@ from tests.support.catalogue import (
     sample,
 )
 from tests.support.checks import close, errors
+from tests.support.samples import EQUATION, INSTRUMENTS
 
 EXAMPLES = int(os.environ.get("MOMENTFIT_LAW_EXAMPLES", "6"))
 seeded = settings(
@@ -203,3 +204,63 @@ def test_n_jobs_changes_nothing(kind, data):
         shared = mf.bootstrap(fit, 3, seed=1, n_jobs=2)
     assert alone.n_failed == 0
     close(shared.draws, alone.draws, 1e-9)
+
+
+def padded(model, frame, pad):
+    """A model with degenerate moments appended, and any parameters that they need."""
+    plain = as_function(model, frame)
+    start = {**plain.theta0, **({} if pad == "repeated" else {"extra": 0.1})}
+    own = (np.arange(len(frame)) == np.flatnonzero(frame.keep)[3]) * 1.0
+
+    def g(theta, x):
+        rows = np.asarray(mf.eval_moment(model, theta[: model.k]))
+        if pad == "repeated":
+            return np.c_[rows, rows[:, :2] @ [2, -1]]
+        if pad == "defining":
+            return np.c_[rows, np.full(len(rows), np.exp(theta[0]) - theta[-1])]
+        return np.c_[rows, own * (frame.y.to_numpy() - theta[0] - theta[-1])]
+
+    wider = mf.moment_model(g, frame, theta0=start, vcov=model.vcov)
+    return attrs.evolve(wider, mom_names=(*model.mom_names, "added")), plain
+
+
+@PLAIN
+@seeded
+@given(st.data(), st.sampled_from(["repeated", "defining", "own dummy"]))
+def test_a_moment_without_variance_changes_nothing_else(kind, data, pad):
+    without = [*ANY_MODEL["without"], "onestep", "shift", "drop", "reverse"]
+    case = draw(data, kind, **ANY_MODEL | {"without": without})
+    wider, plain = map(case.apply, padded(case.base(), case.data, pad))
+    with pytest.warns(mf.NumericalWarning, match="added"):
+        figures = case.figures(wider)
+    extra = [] if pad == "repeated" else [plain.k, 2 * plain.k + 1]
+    close(np.delete(figures, extra), case.figures(plain), 2e-5, 1e-6)
+
+
+@seeded
+@given(st.integers(0, 50), st.sampled_from(["iter", "cue", "EL", "ET"]), st.booleans())
+def test_a_row_with_its_own_dummy_equals_leaving_it_out(seed, estimator, restricted):
+    frame, chain = sample(seed), ("restrict",) * restricted
+    case = Case("linear", seed, "MDS", estimator, chain)
+    frame["own"], settings = (frame.index == 9) * 1.0, {"vcov": "MDS", "centered_vcov": False}
+    wider = mf.moment_model(f"{EQUATION} + own", f"{INSTRUMENTS} + own", data=frame, **settings)
+    with pytest.warns(mf.NumericalWarning, match="own"):
+        figures = case.figures(case.apply(wider))
+    fewer = case.apply(case.base(frame.drop(index=9), **settings))
+    close(np.delete(figures, [fewer.k, 2 * fewer.k + 1])[:-1], case.figures(fewer)[:-1], 2e-5, 1e-6)
+
+
+@seeded
+@given(st.data())
+def test_a_redundant_equation_changes_nothing(data):
+    case = draw(data, "system", without=["onestep", "2SLS", "shift", "drop", "reverse"])
+    frame, spec = case.data.assign(rest=lambda d: 1 - d.y - d.other), COVARIANCES[case.covariance]
+    equations = [f"{left} ~ x + w" for left in ("y", "other", "rest")]
+    three, two = (
+        case.apply(mf.sys_moment_model(equations[:count], INSTRUMENTS, data=frame, vcov=spec))
+        for count in (3, 2)
+    )
+    with pytest.warns(mf.NumericalWarning, match="Eqn3"):
+        figures = case.figures(three)
+    extra = np.add.outer([two.k, three.k + two.k], range(3)).ravel()
+    close(np.delete(figures, extra), case.figures(two), 2e-5, 1e-6)
