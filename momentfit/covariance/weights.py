@@ -70,7 +70,9 @@ def _root_weights_quadra(w: RootWeights, x: Any = None, y: Any = None) -> Any:
 
 
 def root_of(weights: MomentWeights, model: MomentModel) -> FloatArray:
-    """A matrix whose square is W, for any weights."""
+    """A matrix whose square is W, for any weights, or the bare matrix that a method returned."""
+    if isinstance(weights, (np.ndarray, pd.DataFrame, list)):
+        return _root_of_matrix(weights, model)
     if isinstance(weights, RootWeights) and len(weights.names) == model.q:
         if weights.names == model.mom_names or set(weights.names) != set(model.mom_names):
             return weights.root

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.data.tables import Table, complete_rows
-from momentfit.errors import DataError
+from momentfit.errors import DataError, MomentfitWarning, warn
 from momentfit.types import IntArray
 
 if TYPE_CHECKING:
@@ -134,7 +134,18 @@ class Sample:
             return reference
         if not self.is_for(reference):
             return self.parent.bind(reference, what)
-        return OnRows(Sample(Table(self.index, ())).lookup(reference, what), self)
+        owner, earlier = self, self.parent
+        while earlier is not None:
+            owner = earlier if earlier.is_for(reference) else owner
+            earlier = earlier.parent  # type: ignore[assignment]
+        if not np.array_equal(owner.table_rows, self.table_rows):
+            warn(
+                f"{what} has no labels, and the model has as many rows as the data but in another "
+                "order. The values were read in the order of the data. To be sure, give a Series "
+                "or the name of a column.",
+                MomentfitWarning,
+            )
+        return OnRows(Sample(Table(owner.index, ())).lookup(reference, what), owner)
 
     def lookup(self, reference: Reference, what: str) -> "pd.Series[Any]":
         """A column on these rows. Values may be given for the whole table or just these rows."""

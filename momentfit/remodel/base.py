@@ -82,6 +82,12 @@ class Remodel(Composite, MomentModel):
                 f"{type(self).__name__} has other rows than its parent, and their number is not "
                 "known on these data. Update the parent, and wrap it again."
             )
+        for names in {"par_names", "mom_names"} & fields.keys():
+            if getattr(parent, names) != getattr(self.parent, names):
+                raise SpecificationError(
+                    f"{type(self).__name__} has {names} of its own, which may no longer fit now "
+                    "that its parent's have changed. Update the parent, and wrap it again."
+                )
         own_start = not np.array_equal(self.theta0, self.parent.theta0)  # type: ignore[arg-type]
         if "par_names" in fields or (own_start and "theta0" not in changes):
             fields["theta0"] = self.theta0

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from momentfit.errors import SpecificationError
+from momentfit.errors import PassedOverWarning, SpecificationError, quietly, warn
+from momentfit.generics.estimators import first_step_weights
 from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.generics.private import default_start, describe
 from momentfit.generics.remodel import convert
@@ -29,6 +30,14 @@ def _general_conversion(model: MomentModel, cls: type, **fields: Any) -> Any:
     if issubclass(cls, type(model)):
         return as_subclass(model, cls, fields)
     if issubclass(cls, FunctionModel):
+        with quietly():
+            kind = getattr(first_step_weights.raw(model), "kind", None)
+        if kind != "identity" and not first_step_weights.own(model):
+            warn(
+                f"As a function, {describe.raw(model)} loses its first_step_weights: its first "
+                "step is under the identity.",
+                PassedOverWarning,
+            )
         start = default_start.raw(model)
         exact = None if model.obs_weights else _jacobian_of
         return cls(g=_moments_of, x=model, grad=exact, **inherited(model, theta0=start) | fields)

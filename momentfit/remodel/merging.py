@@ -121,7 +121,15 @@ def _general_merge(model: MomentModel, *others: MomentModel) -> SystemModel:
                 "The models have different observation weights, and a system has one set. "
                 "Give each the same with update(model, obs_weights=...)."
             )
-        if _covariance_of(model) != _covariance_of(other):
+        if _covariance_of(model) == _covariance_of(other):
+            continue
+        if (model.vcov, model.centered_vcov) == (other.vcov, other.centered_vcov):
+            warn(
+                "Not all of these models have instruments, so IID means MDS for the whole system, "
+                "and the others lose their homoskedastic covariance. vcov='MDS' accepts that.",
+                MomentfitWarning,
+            )
+        else:
             first, lost = (
                 describe.raw(each.vcov) + ", uncentred" * (not each.centered_vcov)
                 for each in (model, other)

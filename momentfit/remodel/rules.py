@@ -176,6 +176,14 @@ def _answering_parent(model: Any, route: Route) -> tuple[MomentModel, Step] | No
     return None
 
 
+def _general(generic: Any, spec: MomentCovariance, model: MomentModel) -> Any:
+    """The method for any model. A user's that comes here to ask its base's is not called again."""
+    rule = generic.dispatch(MomentCovariance, Mapped)
+    asking = generic.dispatch(type(spec), type(model))
+    bases = (generic.dispatch(cls, MomentModel) for cls in type(spec).__mro__[:-1])
+    return next(method for method in bases if asking is rule or method is not asking)
+
+
 def _block(matrix: Any, step: Step) -> Any:
     return matrix if step.which is None else np.asarray(matrix)[np.ix_(step.which, step.which)]
 
@@ -205,14 +213,14 @@ def _remodelled_moment_vcov(spec: MomentCovariance, model: MomentModel, theta: F
         found = model.parent, model.step  # Its fast path, which a nonlinear h would hide.
     if found:
         return _block(moment_vcov.raw(spec, found[0], found[1].expand(theta)), found[1])
-    return moment_vcov.dispatch(type(spec), MomentModel)(spec, model, theta)
+    return _general(moment_vcov, spec, model)(spec, model, theta)
 
 
 @freeze_vcov.register((MomentCovariance, HAC), (Mapped, SystemModel), relies_on=[eval_moment])
 def _remodelled_frozen(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
     if found := _answering_parent(model, freeze_vcov.route(spec, model)):
         return freeze_vcov.raw(spec, found[0], found[1].expand(theta))
-    return freeze_vcov.dispatch(type(spec), MomentModel)(spec, model, theta)
+    return _general(freeze_vcov, spec, model)(spec, model, theta)
 
 
 def _weights_for(model: MomentModel, whole: MomentWeights, parent: MomentModel, step: Step) -> Any:

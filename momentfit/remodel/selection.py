@@ -20,6 +20,16 @@ from momentfit.types import FloatArray, IntArray, Theta, Which
 class _AllBut(np.ndarray[Any, Any]):
     """The positions of the moments that `drop_moments` leaves."""
 
+    asked: tuple[str, ...] | None = None
+
+
+def all_but(model: MomentModel, which: Which, asked: tuple[str, ...] | None = None) -> Any:
+    """The other moments, for `select_moments`. `asked` is as in `Select`."""
+    dropped = positions(which, model.mom_names, "moment")
+    kept = np.setdiff1d(np.arange(model.q), dropped).view(_AllBut)
+    kept.asked = asked
+    return kept
+
 
 class OtherMomentsError(SpecificationError):
     """An update would replace the moments on which a step was taken."""
@@ -33,13 +43,17 @@ class Select(Step):
     names: tuple[str, ...]
     dropped: tuple[str, ...] | None = None
     """If the user named the moments to leave out, those: any that are new to the parent stay."""
+    asked: tuple[str, ...] | None = None
+    """The user's own words, if they name groups, whose members may change with the parent."""
 
     @classmethod
     def of(cls, model: MomentModel, which: Which, given: object = None) -> "Select":
         at, old = positions(which, model.mom_names, "moment"), model.mom_names
         names = tuple(old[j] for j in at)
-        others = isinstance(which if given is None else given, _AllBut)
-        return cls(which=at, names=names, dropped=tuple({*old} - {*names}) if others else None)
+        given = which if given is None else given
+        if not isinstance(given, _AllBut):
+            return cls(which=at, names=names)
+        return cls(which=at, names=names, dropped=tuple({*old} - {*names}), asked=given.asked)
 
     def fields(self, parent: MomentModel) -> dict[str, Any]:
         return {"mom_names": self.names}
@@ -50,12 +64,13 @@ class Select(Step):
     def replay(self, parent: MomentModel, changes: Changes) -> MomentModel:
         if has_new_instruments(changes, parent):
             return parent
-        known = set(parent.mom_names)
+        known = {*parent.mom_names, *(getattr(parent, "groups", ()) if self.asked else ())}
+        names = self.asked or (self.names if self.dropped is None else self.dropped)
         if self.dropped is not None:
-            return drop_moments.raw(parent, [name for name in self.dropped if name in known])
-        if lost := [name for name in self.names if name not in known]:
+            return drop_moments.raw(parent, [name for name in names if name in known])
+        if lost := [name for name in names if name not in known]:
             warn(f"Of the moments that were selected, the model no longer has {listing(lost)}.")
-        return select_moments.raw(parent, [name for name in self.names if name in known])
+        return select_moments.raw(parent, [name for name in names if name in known])
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -92,8 +107,7 @@ def _regression_selection(model: RegressionModel, which: Which) -> MomentModel:
 
 @drop_moments.register(MomentModel)
 def _general_dropping(model: MomentModel, which: Which) -> MomentModel:
-    dropped = positions(which, model.mom_names, "moment")
-    return select_moments.raw(model, np.setdiff1d(np.arange(model.q), dropped).view(_AllBut))
+    return select_moments.raw(model, all_but(model, which))
 
 
 @shift_moments.register(MomentModel)

@@ -3,10 +3,12 @@
 from typing import Any
 
 import attrs
+import numpy as np
+import pandas as pd
 
 from momentfit.covariance.specs import IID, Cluster
 from momentfit.data.obs_weights import ObsWeights
-from momentfit.data.sample import Sample
+from momentfit.data.sample import OnRows, Sample
 from momentfit.errors import DataError
 from momentfit.generics.remodel import subset
 from momentfit.models.base import MomentModel
@@ -52,12 +54,23 @@ def bound(model: MomentModel, changes: Changes) -> dict[str, Any]:
     spec, weights = changes.get("vcov"), changes.get("obs_weights")
     if sample.parent is None:
         return {}
+
+    def tied(values: Any, held: Any, what: str) -> Any:
+        """Values that the model holds already have their rows."""
+        plain = not isinstance(values, (str, OnRows, pd.Series))
+        known = (old for old in held if plain and type(old) is type(values))
+        same = any(pd.Series(np.ravel(old)).equals(pd.Series(np.ravel(values))) for old in known)
+        return values if same else sample.bind(values, what)
+
     if isinstance(spec, Cluster) and not all(isinstance(c, str) for c in spec.cluster):
-        columns = [sample.bind(column, "The cluster variable") for column in spec.cluster]
+        columns = [
+            tied(column, model.vcov.references, "The cluster variable") for column in spec.cluster
+        ]
         found["vcov"] = attrs.evolve(spec, cluster=columns)
     if isinstance(weights, ObsWeights) and not isinstance(weights.column, str):
+        held = [] if model.obs_weights is None else [model.obs_weights.column]
         found["obs_weights"] = attrs.evolve(
-            weights, column=sample.bind(weights.column, "obs_weights")
+            weights, column=tied(weights.column, held, "obs_weights")
         )
     return found
 

@@ -35,6 +35,13 @@ def row_positions(model: MomentModel, rows: Any) -> IntArray:
         rows = np.arange(model.n)[rows]
     values, sample = np.asarray(rows), model.sample_rows
     if _is_mask(rows):
+        table = sample.table  # One that the package made, of clusters, is named after those.
+        foreign = isinstance(rows, pd.Series) and rows.index.name != table.index.name
+        if foreign and table.index.name and not table.names and len(rows) > table.n:
+            raise DataError(
+                f"The mask has {len(rows)} rows, but the model has one for each of {table.n} "
+                f"values of {table.index.name}. Take the subset before the fit."
+            )
         mask = sample.lookup(sample.bind(rows, "The mask of rows"), "The mask of rows")
         if mask.isna().any():
             raise DataError("The mask of rows has missing values. Fill them with True or False.")
@@ -71,8 +78,9 @@ class Subset(Step):
 
     @classmethod
     def of(cls, model: MomentModel, rows: Any) -> "Subset":
-        at, sample = row_positions(model, rows), model.sample_rows
+        sample = model.sample_rows
         mask = sample.bind(snapshot(rows), "The mask of rows") if _is_mask(rows) else None
+        at = row_positions(model, mask if isinstance(mask, OnRows) else rows)
         return cls(rows=at, sample=sample.take(at), mask=mask, automatic=isinstance(rows, Usable))
 
     def apply(self, rows: FloatArray) -> FloatArray:

@@ -4,10 +4,12 @@ import contextlib
 from typing import Any
 
 import attrs
+import numpy as np
 
 from momentfit.covariance.specs import covariance_spec
+from momentfit.data.sample import Sample
 from momentfit.dispatch import Composite, packaged_base
-from momentfit.errors import DataError, SpecificationError, recording
+from momentfit.errors import DataError, MomentfitWarning, SpecificationError, recording, warn
 from momentfit.generics.private import describe
 from momentfit.generics.remodel import update
 from momentfit.keywords import Keywords
@@ -39,6 +41,10 @@ from momentfit.remodel.settings import (
 from momentfit.remodel.smoothing import maybe_smooth
 
 _ALWAYS = (*SETTINGS, "vcov_options", "smooth", "theta0", "data", "missing")
+
+
+class _OtherRowsError(SpecificationError):
+    """An update has left merged equations on different rows."""
 
 
 def _fields(model: MomentModel) -> list[str]:
@@ -130,9 +136,29 @@ def _rebuilt(model: Any, changes: dict[str, Any]) -> MomentModel:
     if model.lineage is not None and _may_change_rows(model, changes):
         return rebuild(model, changes)
     if merged and (update.own(model) or _may_change_rows(model, changes)):
-        with contextlib.suppress(DataError):  # Only the first equation's data need have the column.
+        # Only the first equation's data need have the column, and not all can regain their rows.
+        with contextlib.suppress(DataError, _OtherRowsError):
             return _merged_again(model, changes)
+    if model.lineage is None:
+        _warn_of_rows_left_out(model, changes)
     return with_settings(model, **changes)
+
+
+def _warn_of_rows_left_out(model: MomentModel, changes: Changes) -> None:
+    spec, weights = changes.get("vcov", model.vcov), changes.get("obs_weights", model.obs_weights)
+    if not model.n_dropped or (spec is model.vcov and weights is model.obs_weights):
+        return
+    everything = Sample(model.sample_rows.table)
+    with contextlib.suppress(DataError):  # Values may have been given for the model's rows alone.
+        before = everything.complete(model.vcov, model.obs_weights, "drop")
+        after = everything.complete(spec, weights, "drop")
+        if before is not None and (after is None or not np.isin(after, before).all()):
+            warn(
+                f"{describe.raw(model)} was derived from another model, so the rows that were left "
+                "out for a missing cluster or weight stay out. Update that model, and derive this "
+                "one again.",
+                MomentfitWarning,
+            )
 
 
 def _may_change_rows(model: BuiltModel, changes: Changes) -> bool:
@@ -157,7 +183,7 @@ def _merged_again(model: Any, changes: Changes) -> MomentModel:
     shared = {name: value for name, value in changes.items() if name != "theta0"}
     parts = [update.raw(part, **shared) for part in model.equations]
     if not all(part.sample_rows.index.equals(parts[0].sample_rows.index) for part in parts):
-        raise SpecificationError(
+        raise _OtherRowsError(
             "On these data the merged equations lose different rows to missing values. "
             "Use sys_moment_model, which drops incomplete rows from all equations."
         )

@@ -10,6 +10,7 @@ import pytest
 
 import momentfit as mf
 from tests.support import examples as ex
+from tests.support.catalogue import long_form, sample
 from tests.support.checks import close, errors, same_fit
 from tests.support.extensions import Line, Ridge, Scaled, own_line, ridge_solution, subclass
 from tests.support.samples import EQUATION, INSTRUMENTS, instrumented
@@ -186,15 +187,100 @@ def test_a_refit_after_gel_starts_from_the_users_model():
 
 
 def test_values_stay_with_the_rows_that_they_were_given_for():
-    order = np.random.default_rng(0).permutation(200)
-    want = mf.gmm_fit(line(vcov=mf.Cluster("group")))
+    order, groups = np.random.default_rng(0).permutation(200), DATA.group.to_numpy()
     for model in (line(), own_line(DATA)):
-        shuffled = mf.update(mf.subset(model, order), vcov=mf.Cluster(DATA.group.values[order]))
-        close(errors(mf.gmm_fit(shuffled)), errors(want))
-        close(
-            errors(mf.gmm_fit(mf.update(shuffled, obs_weights=mf.FrequencyWeights([1] * 200)))),
-            errors(want),
-        )
+        want = errors(mf.gmm_fit(mf.subset(line(vcov=mf.Cluster("group")), order[1:])))
+        some = mf.update(mf.subset(model, order[1:]), vcov=mf.Cluster(groups[order[1:]]))
+        close(errors(mf.gmm_fit(some)), want)
+        close(errors(mf.gmm_fit(mf.update(some, obs_weights=mf.FrequencyWeights([1] * 199)))), want)
+
+
+def test_an_array_beside_reordered_rows_is_read_in_the_order_of_the_data():
+    order, spec = np.random.default_rng(0).permutation(200), mf.Cluster(DATA.group.to_numpy())
+    want = errors(mf.gmm_fit(line(vcov=spec)))
+    held = mf.subset(line(vcov=spec), order)
+    close(errors(mf.gmm_fit(mf.update(held, vcov_options={"cadjust": True}))), want)
+    with pytest.warns(mf.MomentfitWarning, match="order of the data"):
+        given = mf.update(mf.subset(line(), order), vcov=spec)
+    close(errors(mf.gmm_fit(given)), want)
+    with pytest.warns(mf.MomentfitWarning, match="order of the data"):
+        masked = mf.subset(held, (DATA.z1 > 0).to_numpy())
+    close(mf.gmm_fit(masked).params, mf.gmm_fit(mf.subset(held, DATA.z1 > 0)).params)
+
+
+def test_a_mask_over_the_data_is_no_mask_over_cluster_sums():
+    sums = mf.gel_fit(line(vcov=mf.Cluster("group"))).model
+    with pytest.raises(mf.DataError, match="subset before the fit"):
+        mf.subset(sums, DATA.group < 10)
+
+
+def panel_of(**options):
+    data = long_form(sample(0, 80)).assign(sector=lambda d: d.unit % 25)
+    return mf.panel_model(
+        "level ~ lag(level) + shock", data=data, entity="unit", time="t", **options
+    )
+
+
+@pytest.mark.parametrize("choose", [mf.drop_moments, mf.select_moments])
+def test_a_group_of_a_panel_is_chosen_again_by_its_name(choose):
+    group = "levels" if choose is mf.drop_moments else ["gmm(level)", "standard"]
+    again = mf.update(choose(panel_of(transform="system"), group), collapse=True)
+    assert again.mom_names == choose(panel_of(transform="system", collapse=True), group).mom_names
+
+
+def test_the_robust_bootstrap_of_a_clustered_panel():
+    fit = mf.gmm_fit(mf.update(panel_of(), vcov=mf.Cluster("sector")))
+    assert mf.bootstrap(fit, 3, scheme="robust", seed=1).n_failed == 0
+
+
+def test_a_panel_as_a_function_says_that_it_loses_its_first_step():
+    with pytest.warns(mf.NumericalWarning, match="first_step_weights"):
+        mf.convert(panel_of(), mf.FunctionModel)
+
+
+def test_a_wrapper_with_names_of_its_own_refuses_a_parent_with_others():
+    @attrs.frozen(kw_only=True, eq=False, repr=False)
+    class Renamed(mf.Remodel):
+        pass
+
+    with pytest.raises(mf.SpecificationError, match="par_names of its own"):
+        mf.update(Renamed.of(line(), par_names=("a", "b", "c")), g="y ~ w + x")
+
+
+def test_a_first_step_may_be_a_bare_matrix():
+    @attrs.frozen(kw_only=True, eq=False, repr=False)
+    class Uneven(mf.LinearModel):
+        pass
+
+    weights = np.diag(np.arange(1.0, 6))
+    mf.first_step_weights.register(Uneven)(lambda model: weights)
+    first = mf.gmm_fit(line(), weights=weights).params
+    want = mf.gmm_fit(line(), weights=mf.eval_weights(line(), first))
+    close(mf.gmm_fit(mf.convert(line(), Uneven)).params, want.params)
+
+
+def test_a_covariance_may_ask_its_base_for_the_class_of_the_model():
+    @attrs.frozen
+    class Doubled(mf.Cluster):
+        pass
+
+    @mf.moment_vcov.register(Doubled, mf.MomentModel)
+    def _(spec, model, theta):
+        return 2 * np.asarray(mf.moment_vcov.dispatch(mf.Cluster, type(model))(spec, model, theta))
+
+    twice, once = (
+        mf.gmm_fit(mf.rest_model(line(vcov=cls("group")), "w = 0.3"))
+        for cls in (Doubled, mf.Cluster)
+    )
+    close(errors(twice), np.sqrt(2) * errors(once))
+
+
+def test_rows_that_cannot_come_back_are_told_of():
+    data = DATA.assign(group=DATA.group.mask(DATA.index < 3))
+    system = mf.sys_moment_model(["y ~ x", "other ~ x"], data=data, vcov=mf.Cluster("group"))
+    for derived in (mf.equation(system, 0), mf.merge(system)):
+        with pytest.warns(mf.MomentfitWarning, match="stay out"):
+            assert mf.update(derived, vcov="MDS").n == 197
 
 
 def test_merged_panels_keep_their_first_steps():

@@ -30,7 +30,7 @@ from momentfit.generics.remodel import drop_moments, select_moments, subset, upd
 from momentfit.keywords import keywords
 from momentfit.models.base import Lineage, MomentModel
 from momentfit.options import INTERCEPT, flag, listing, spelling, whole
-from momentfit.remodel.selection import Select
+from momentfit.remodel.selection import Select, all_but
 from momentfit.remodel.subsetting import Subset
 from momentfit.types import FloatArray, IntArray, Which
 
@@ -251,12 +251,22 @@ def _screened(arrays: Arrays, names: Sequence[str]) -> dict[str, Any]:
 @select_moments.register(PanelModel, relies_on=[eval_moment])
 def _panel_selection(model: PanelModel, which: Which) -> PanelModel:
     step = Select.of(model, ungrouped(model, which), which)
+    if step.dropped is None:
+        step = attrs.evolve(step, asked=_group_names(model, which))
     return step.absorb(model, arrays=model.arrays.select(step.which))
 
 
 @drop_moments.register(PanelModel)
 def _panel_dropping(model: PanelModel, which: Which) -> Any:
-    return drop_moments.dispatch(MomentModel)(model, ungrouped(model, which))
+    others = all_but(model, ungrouped(model, which), _group_names(model, which))
+    return select_moments.raw(model, others)
+
+
+def _group_names(model: PanelModel, which: Any) -> tuple[str, ...] | None:
+    """The names in `which`, if it is made of names and some are of groups."""
+    items = [which] if isinstance(which, str) else list(which) if np.ndim(which) == 1 else []
+    named = all(isinstance(item, str) for item in items)
+    return tuple(items) if named and not model.groups.keys().isdisjoint(items) else None
 
 
 @subset.register(PanelModel, relies_on=[eval_moment])

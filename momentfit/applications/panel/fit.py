@@ -34,6 +34,7 @@ from momentfit.keywords import Keywords
 from momentfit.models.base import MomentModel
 from momentfit.options import flag, listing, whole
 from momentfit.remodel.base import original
+from momentfit.remodel.independence import SumClusters
 from momentfit.remodel.restricted import unrestricted
 from momentfit.report.parts import Options, Parts
 from momentfit.types import FloatArray, Which
@@ -164,6 +165,8 @@ def _panel_conditions(eta: Any, fit: PanelFit) -> FloatArray:
     given = fit.call.options.get("weights") if fit.call else None
     if not is_optimal(given) or fit.type not in ("onestep", "twostep") or not _has_first_step(fit):
         return rows
+    if isinstance(getattr(unrestricted(fit.model)[0], "step", None), SumClusters):
+        return rows  # On clusters' sums the first step's weights count as given.
     # The first step's W⁻¹ is a mean of the Z_i′H_iZ_i, whose noise counts under misspecification.
     k, q, arrays, weights = fit.model.k, fit.model.q, fit.panel.arrays, fit.panel.row_weights
     start = k if fit.type == "onestep" else 2 * k + q
