@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.specs import Cluster
+from momentfit.data.labels import check_labels
 from momentfit.data.sample import Sample, label_of
 from momentfit.errors import DataError
 from momentfit.generics.private import cluster_counts, describe, row_vcov
@@ -49,6 +50,8 @@ def groupings(spec: Cluster, model: MomentModel) -> list[Grouping]:
                     f"{name} is missing in {(codes < 0).sum()} of the model's {model.n} rows. "
                     "Give the clusters to moment_model or to update, which drop such rows."
                 )
+            if labels.dtype.kind not in "iufbMm":
+                check_labels(name, labels.tolist())
             single.append((codes, labels))
         found = [(codes, labels, 1) for codes, labels in single]
         for size in range(2, len(single) + 1):
