@@ -1,5 +1,6 @@
 """Generic functions: one typed declaration, and methods chosen by the arguments' classes."""
 
+import abc
 import functools
 import inspect
 import itertools
@@ -157,6 +158,7 @@ class Generic(typing.Generic[P, R]):
         self._tree: _Branch | None = None
         self._chosen: dict[tuple[type, ...], Method] = {}
         self._routes: dict[tuple[Any, ...], Route] = {}
+        self._abstract, self._token = False, abc.get_cache_token()
         self._arity = 1
         self._has_own = False
         self._defines = False
@@ -271,7 +273,9 @@ class Generic(typing.Generic[P, R]):
             return method
         if self._has_own and any(isinstance(arg, Composite) for arg in head):
             return self._method_of(tuple(map(_shape, head)))
-        method = self._chosen[types] = self._method_of(types)
+        method = self._method_of(types)
+        if not self._abstract:
+            self._chosen[types] = method
         return method
 
     def _method_of(self, shapes: tuple[Any, ...]) -> Method:
@@ -287,6 +291,9 @@ class Generic(typing.Generic[P, R]):
         )
 
     def _route(self, shapes: tuple[Any, ...]) -> Route:
+        if self._abstract and self._token != abc.get_cache_token():
+            self._token = abc.get_cache_token()  # Some class has joined an abstract base.
+            self._routes.clear()
         if (route := self._routes.get(shapes)) is None:
             route = self._routes[shapes] = self._find_route(shapes)
             _remembering.add(self)
@@ -388,6 +395,8 @@ def _forget(*changed: Generic[..., Any]) -> None:
     _epoch[0] = object()
     for function in changed:
         function._has_own = any(method.is_own for method in function._methods.values())
+        classes = (cls for signature in function._methods for cls in signature)
+        function._abstract = any(isinstance(cls, abc.ABCMeta) for cls in classes)
     while _remembering:
         function = _remembering.pop()
         function._chosen.clear()

@@ -2,10 +2,12 @@
 
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import Any
 
 
 class MomentfitError(Exception):
@@ -105,3 +107,30 @@ def on_trial() -> Iterator[list[Note]]:
     for note in record:
         if note.category is PassedOverWarning:
             warn(note)
+
+
+class _InThread:
+    """Stands for the pattern of a filter of warnings, and matches all that one thread raises."""
+
+    def __init__(self) -> None:
+        self.thread = threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return threading.get_ident() == self.thread
+
+
+@contextmanager
+def hushed() -> Iterator[None]:
+    """Ignore other libraries' warnings in this thread alone.
+
+    `warnings.catch_warnings` swaps the filters of all threads, and two that overlap leave its
+    filter in force for good.
+    """
+    filters: Any = warnings.filters
+    entry = ("ignore", _InThread(), Warning, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # The filters may have been reset meanwhile.
+            filters.remove(entry)

@@ -67,9 +67,14 @@ def _listed(constraints: Any) -> Any:
     return () if constraints is None else [constraints] if single else constraints
 
 
+def _dense(entries: Any) -> FloatArray:
+    """SciPy's constraints may hold sparse matrices."""
+    dense = entries.toarray() if hasattr(entries, "toarray") else entries
+    return np.atleast_2d(np.asarray(dense, dtype=np.float64))
+
+
 def _matrix(given: "scipy.optimize.LinearConstraint", h: Restriction) -> FloatArray:
-    entries: Any = given.A
-    matrix = np.atleast_2d(entries.toarray() if hasattr(entries, "toarray") else entries)
+    matrix = _dense(given.A)
     if matrix.shape[1] == len(h.free):
         matrix = matrix @ np.eye(len(h.names))[h.free]
     if matrix.shape[1] != len(h.names):
@@ -136,7 +141,7 @@ def _constraint(given: Any, h: Restriction) -> Constraint:
 
     def slope(theta: FloatArray) -> FloatArray:
         if callable(jacobian):
-            return np.atleast_2d(np.asarray(jacobian(theta.copy(), *args), dtype=np.float64))
+            return _dense(jacobian(theta.copy(), *args))
         # The value is near zero where it binds, so it says nothing of the size of its terms.
         return derivatives.jacobian(value, theta, np.maximum(np.abs(value(theta)), 1))
 

@@ -1,7 +1,6 @@
 """Optimisers: the ways in which a search for a minimum can be steered."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import attrs
 import numpy as np
 import scipy
 
-from momentfit.errors import SpecificationError
+from momentfit.errors import SpecificationError, hushed
 from momentfit.generics.estimators import minimize
 from momentfit.keywords import init_keywords
 from momentfit.numerics import derivatives
@@ -154,7 +153,6 @@ def _scipy_method_minimize(optimizer: SciPyMethod, problem: Problem, start: Floa
         options["jac"] = problem.gradient
     if method in _WITH_HESSIAN:
         options["hess"] = functools.partial(derivatives.jacobian, problem.gradient)
-    with warnings.catch_warnings():
+    with hushed():
         # Its complaints do not matter: the point that it returns is polished and checked.
-        warnings.simplefilter("ignore")
         return scipy.optimize.minimize(problem.objective, start, method=method, **options)  # type: ignore[call-overload]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from momentfit.data.cells import as_numbers, cells_of, is_single, not_numbers
 from momentfit.data.tables import Table
-from momentfit.errors import DataError, SpecificationError
+from momentfit.errors import DataError, MomentfitWarning, SpecificationError, warn
 from momentfit.formulas.calls import read_number
 from momentfit.formulas.factors import Column, Factor
 from momentfit.formulas.terms import Term, check_count, expand, identity
@@ -61,6 +61,16 @@ class LinearFormula:
     responses: tuple[Side, ...]
     regressors: Side
     instruments: Side | None
+    on_both_sides: tuple[str, ...] = ()
+    """The terms that stand on both sides of the ``~`` in the brackets."""
+
+    def warn_of_slips(self) -> None:
+        if self.on_both_sides:
+            warn(
+                f"{listing(self.on_both_sides)} is among its own instruments, so it is taken to be "
+                "exogenous. Leave it out of the right side of the brackets.",
+                MomentfitWarning,
+            )
 
 
 def parse_side(text: str) -> Side:
@@ -190,6 +200,7 @@ def _parse_equation(text: str) -> LinearFormula:
         _responses(parts[0], text, [*regressors.values(), *excluded.values()]),
         _nonempty(_side(regressors.values(), intercept, written(parts[1]))),
         _side(exogenous.values(), intercept) if excluded else None,
+        tuple(_label(term) for key, term in endogenous.items() if key in excluded),
     )
 
 

@@ -70,6 +70,7 @@ def draft(formula: str, instruments: Any, theta0: Any, table: Table) -> tuple[li
         check_names([relation], table)
         return [Draft(formula, side, theta0, relation=relation)], table
     parsed = parse_equation(formula)
+    parsed.warn_of_slips()
     if side is not None and parsed.instruments is not None:
         raise SpecificationError(
             f"{formula!r} has its instruments in brackets, so no others can be given beside it."

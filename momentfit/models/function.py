@@ -12,6 +12,7 @@ from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.generics.private import describe, moment_size
 from momentfit.models.base import BuiltModel, MomentModel, sample_of
 from momentfit.models.defaults import mean_of, numerical_jacobian, root_mean_squares
+from momentfit.models.slips import check_shape, fresh, is_unchanged
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.linalg import nonzero
 from momentfit.options import floats, listing, read_only
@@ -63,18 +64,24 @@ class FunctionModel(BuiltModel):
     x: Any = attrs.field(repr=False)
     grad: MomentFunction | None = None
     _last: _LastCall = attrs.field(factory=_LastCall, repr=False)
+    _writes: bool = attrs.field(default=False, repr=False)
+    """Whether `g` assigns to its `x`, and so must be given a new copy at each call."""
 
     def __attrs_post_init__(self) -> None:
         MomentModel.__attrs_post_init__(self)
         if self._last.g is not self.g or self._last.x is not self.x:
             object.__setattr__(self, "_last", _LastCall(self.g, self.x))
 
+    @property
+    def _argument(self) -> Any:
+        return fresh(self.x) if self._writes else self.x
+
     def _rows(self, theta: FloatArray) -> FloatArray:
         """The moments, in memory that must not be changed or kept."""
         entry = self._last.entry
         if entry is not None and entry[0] == theta.tobytes():
             return entry[1]
-        rows = _as_rows(self.g(theta.copy(), self.x))
+        rows = _as_rows(self.g(theta.copy(), self._argument))
         if rows.shape != (self.n, self.q):
             raise SpecificationError(
                 f"The moment function returned shape {rows.shape} at theta = {theta}, but "
@@ -111,7 +118,7 @@ def function_model(
     theta = np.array(list(start.values()))
     try:
         with np.errstate(all="ignore"):
-            result = g(theta.copy(), x)
+            result = g(theta.copy(), trial := fresh(x))
     except Exception as error:
         raise SpecificationError(
             f"The moment function raised {type(error).__name__} at theta0: "
@@ -119,7 +126,7 @@ def function_model(
             "x a copy that it must not change."
         ) from error
     rows = _as_rows(result)
-    _check_rows(rows, x, len(theta))
+    check_shape(rows, x, len(theta))
     n, q = rows.shape
     names = tuple(f"moment_{j}" for j in range(q))
     if isinstance(result, pd.DataFrame) and all(isinstance(c, str) for c in result.columns):
@@ -135,6 +142,7 @@ def function_model(
         g=g,
         x=x,
         grad=grad,
+        writes=not is_unchanged(trial, x),
         n=n,
         par_names=tuple(start),
         mom_names=names,
@@ -144,23 +152,6 @@ def function_model(
     )
     model._last.keep(theta, rows)
     return model if grad is None or _grad_agrees(model, theta) else attrs.evolve(model, grad=None)
-
-
-def _check_rows(rows: FloatArray, x: Any, k: int) -> None:
-    n, q = rows.shape
-    shape = getattr(x, "shape", None) or ()
-    observations = shape[0] if shape else None
-    if q > n > 1 and (observations is None or abs(q - observations) < abs(n - observations)):
-        raise SpecificationError(
-            f"The moment function returned {n} rows and {q} columns, which looks transposed. "
-            "Return one row for each observation, as np.column_stack does."
-        )
-    few = observations is not None and q == 1 and n < observations / 2 and (k > 1 or n in shape[1:])
-    if n < 2 or few:
-        raise SpecificationError(
-            f"The moment function returned only {rows.size} numbers. It must return one row for "
-            "each observation, not the moments' means."
-        )
 
 
 def _grad_agrees(model: FunctionModel, start: FloatArray) -> bool:
@@ -194,7 +185,7 @@ def _grad_agrees(model: FunctionModel, start: FloatArray) -> bool:
 
 def _user_jacobian(model: FunctionModel, theta: FloatArray) -> FloatArray:
     assert model.grad is not None
-    found = floats("The result of grad", model.grad(theta.copy(), model.x))
+    found = floats("The result of grad", model.grad(theta.copy(), model._argument))
     if found.ndim < 2 and 1 in (model.q, model.k) and found.size == model.q * model.k:
         return found.reshape(model.q, model.k)
     if found.shape != (model.q, model.k):

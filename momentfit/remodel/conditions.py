@@ -1,7 +1,7 @@
 """Restrictions as the user writes them, read into equations r(θ) = 0."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -16,7 +16,7 @@ from momentfit.formulas.expression import (
     split_relation,
 )
 from momentfit.models.base import MomentModel
-from momentfit.options import by_name, floats, position, positions, real, vector
+from momentfit.options import by_name, floats, listing, position, positions, real, vector
 from momentfit.types import FloatArray, IntArray
 
 
@@ -118,7 +118,24 @@ def read_conditions(
         )
     full = np.zeros((len(matrix), len(names)))
     full[:, positions(list(columns), names)] = matrix
+    if isinstance(given, pd.DataFrame):
+        rhs = _by_rows(rhs, given.index)
     return _from_rows(full, _targets(0.0 if rhs is None else rhs, len(matrix)), names)
+
+
+def _by_rows(rhs: Any, rows: "pd.Index[Any]") -> Any:
+    """Put a labelled `rhs` in the order of the rows of R, if those have labels of their own."""
+    values = pd.Series(rhs) if isinstance(rhs, Mapping) else rhs
+    if not isinstance(values, pd.Series) or values.index.equals(rows):
+        return values
+    if values.index.is_unique and len(values) == len(rows) and {*values.index} == {*rows}:
+        return values.loc[rows]
+    if by_name(values) and any(isinstance(label, str) for label in rows):
+        raise SpecificationError(
+            f"rhs is labelled {listing(map(str, values.index))}, but the rows of R are "
+            f"{listing(map(str, rows))}. Give both the same labels, or pass rhs.to_numpy()."
+        )
+    return values
 
 
 def _targets(rhs: Any, count: int) -> list[Any]:

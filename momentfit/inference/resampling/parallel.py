@@ -5,7 +5,6 @@ import numbers
 import re
 import sys
 import uuid
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.errors import MomentfitError, SpecificationError, quietly
+from momentfit.errors import MomentfitError, SpecificationError, hushed, quietly
 from momentfit.generics.resampling import Seed
 from momentfit.inference.resampling.shipping import Inbox, Parcel, pack
 from momentfit.options import whole
@@ -134,8 +133,7 @@ def _progress(total: int, label: str) -> Iterator[Callable[[], object]]:
     if _nested.get() or not (at_terminal or "ipykernel" in sys.modules):
         yield lambda: None
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A notebook without widgets gets the text bar.
+    with hushed():  # A notebook without widgets gets the text bar.
         from tqdm.auto import tqdm
     with tqdm(total=total, desc=label, delay=PATIENCE, leave=False) as bar:
         yield bar.update
