@@ -86,7 +86,8 @@ class RotatedEquation:
     y: FloatArray
     x: FloatArray
     regressors: FloatArray
-    """The coefficients of X on the stored columns."""
+    response: FloatArray
+    """The coefficients of X, and of y, on the stored columns."""
 
     @classmethod
     def of(cls, model: MomentModel, purpose: str) -> "RotatedEquation":
@@ -99,7 +100,8 @@ class RotatedEquation:
             )
         root, regressors = parent.store.root(parent.row_weights), -layout.slopes[:, :, 0].T
         rotated = np.linalg.qr(root[:, parent.instrument_positions], "complete")[0].T @ root
-        return cls(model, parent, rotated @ layout.offset[:, 0], rotated @ regressors, regressors)
+        response = layout.offset[:, 0]
+        return cls(model, parent, rotated @ response, rotated @ regressors, regressors, response)
 
     @property
     def spare_rows(self) -> int:
@@ -151,6 +153,11 @@ class RotatedEquation:
         columns[self.model.q :] *= 1 - kappa
         return columns
 
+    def solve(self, kappa: float) -> FloatArray:
+        """The k-class estimate."""
+        basis, diagonal = self.diagonalised(kappa)
+        return basis @ (self.y @ self.shrunk(kappa, basis) / diagonal)
+
 
 def _fit(model: MomentModel, kappa: float | None, type: str, alpha: float, call: Call) -> KClassFit:
     equation = RotatedEquation.of(model, call.estimator.__name__)
@@ -162,10 +169,9 @@ def _fit(model: MomentModel, kappa: float | None, type: str, alpha: float, call:
             f"The regressors are collinear: {fault}. Drop it, or restrict the coefficients."
         )
     kappa = equation.kappa(type, alpha) if kappa is None else kappa
-    basis, diagonal = equation.diagonalised(kappa)
-    theta = basis @ (equation.y @ equation.shrunk(kappa, basis) / diagonal)
+    theta = equation.solve(kappa)
     with recording() as notes:
-        if (diagonal < 0).any() and one_variance(model):
+        if kappa > 1 and one_variance(model) and (equation.diagonalised(kappa)[1] < 0).any():
             warn(INDEFINITE.format(kappa))
     return KClassFit(
         model=model, theta=theta, kappa=kappa, type=type, call=call, notes=tuple(notes)

@@ -25,6 +25,7 @@ _MOST_SHRINK = 1e-4  # For the same reason, one shrinking goes no further than t
 _MAX_GROWTHS = 5  # A function that has not moved by then is flat.
 _MOST_GROWTH = 1e5  # Also the factor after a change of zero, which suggests none.
 _RETREAT = 1e-3  # The factor for a step that leaves the domain on both sides.
+_LONG_STEPS = (1e-4, 1e-6, 1e-8)  # The first balances truncation against an inner error of 1e-11.
 
 
 def attempt(function: Function, theta: FloatArray) -> FloatArray | None:
@@ -125,3 +126,20 @@ def _partial(
             break
         best = wider
     return best.slope
+
+
+def along(function: Function, theta: FloatArray, directions: FloatArray) -> FloatArray:
+    """Differentiate along columns, each of which changes the function by about its own size.
+
+    The steps are long, for a function that holds differences itself. They shorten only to stay
+    inside its domain.
+    """
+
+    def slope(direction: FloatArray) -> FloatArray:
+        for step in _LONG_STEPS:
+            high, low = (attempt(function, theta + s * direction) for s in (step, -step))
+            if high is not None and low is not None:
+                return (high - low) / (2 * step)
+        return np.full_like(function(theta), np.nan)
+
+    return np.column_stack([slope(direction) for direction in directions.T])

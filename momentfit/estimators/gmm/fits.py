@@ -63,6 +63,8 @@ class GmmFit(Fit):
     weights_vcov: MomentCovariance | None = attrs.field(default=None, repr=False)
     """The covariance whose inverse at θ̂ is W, if W was not given and it is not the model's."""
     first_step: FirstStep | None = attrs.field(default=None, repr=False)
+    by_equation: bool = attrs.field(default=False, repr=False)
+    """Whether each equation of a system was fitted alone."""
 
     @cached
     def factor(self) -> CovarianceRoot:
@@ -105,7 +107,7 @@ def _gmm_description(thing: GmmFit) -> str:
         estimated = thing.type != "eval" and linear_form.raw(model) is not None
         if estimated and not model.is_endo.any():
             return "least squares"
-    return TYPES.get(thing.type, thing.type)
+    return TYPES.get(thing.type, thing.type) + ", equation by equation" * thing.by_equation
 
 
 def weights_for(weights: MomentWeights, source: MomentModel, target: MomentModel) -> MomentWeights:

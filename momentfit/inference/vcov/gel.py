@@ -12,7 +12,13 @@ from momentfit.estimators.gel.fits import GelFit, probabilities
 from momentfit.estimators.gel.rho import Tilted
 from momentfit.generics.doors import by_row, frame, series
 from momentfit.generics.inference import bread, estfun, fit_eta, mom_fct, vcov
-from momentfit.inference.vcov.misspecification import check_root, interior_eta, read_eta
+from momentfit.generics.models import linear_form
+from momentfit.inference.vcov.misspecification import (
+    check_root,
+    has_own_conditions,
+    interior_eta,
+    read_eta,
+)
 from momentfit.inference.vcov.sandwich import (
     df_factor,
     finished,
@@ -90,32 +96,48 @@ def _natural_basis(fit: GelFit) -> FloatArray:
     return np.asarray(block_diag(linalg.invert_upper(linalg.upper(metric)), in_lambda))
 
 
+def _hessian(fit: GelFit, basis: FloatArray) -> FloatArray:
+    """The mean Jacobian of the plain conditions of linear moments, between the natural bases."""
+    model, theta, k = fit.active, fit.estimate, fit.model.k
+    g, shares = moments(model, theta), model.row_weights.all_shares()
+    _, first, second = fit.inner.at(g, fit.nu).terms[:3]
+    # The conditions are −ρ′(v_i) times `rows`, and λ moves v_i by `inner.k` times as much as ν.
+    rows = np.hstack([jacobian_rows(model, theta, fit.nu), g]) @ basis
+    found = (rows.T * (shares * second)) @ rows
+    cross = basis[k:, k:].T @ jacobian_of(model, theta, shares * first) @ basis[:k, :k]
+    found[k:, :k] += cross
+    found[:k, k:] += cross.T
+    return -found * np.r_[np.ones(k), np.full(model.q, fit.inner.k)]
+
+
+def _differenced(fit: GelFit, eta: FloatArray, basis: FloatArray, rows: FloatArray) -> FloatArray:
+    """The mean Jacobian of any conditions. Those that a subclass appends have no natural basis."""
+    size = fit.model.k + len(fit.used)
+
+    def mean_at(point: FloatArray) -> FloatArray:
+        return fit.model.row_weights.mean(mom_fct.raw(point, fit)) @ basis
+
+    slopes = derivatives.along(mean_at, eta, basis[:, :size])
+    if len(eta) == size:
+        return slopes
+    spread = linalg.nonzero(root_mean_squares(rows))
+    rest = derivatives.jacobian(lambda at: mean_at(np.r_[eta[:size], at]), eta[size:], spread)
+    return np.hstack([slopes, rest])
+
+
 def _robust(fit: GelFit) -> FloatArray:
     """The MDS covariance of η in the just-identified model that `mom_fct` defines."""
     eta, weights = np.asarray(interior_eta(fit), dtype=np.float64), fit.model.row_weights
     rows, own = mom_fct.raw(eta, fit), _natural_basis(fit)
-    # A subclass may append parameters with equations of their own.
-    basis, size = block_diag(own, np.eye(len(eta) - len(own))), weights.size
-    rows = rows @ basis
-    check_root(fit, rows)
-
-    def mean_at(point: FloatArray) -> FloatArray:
-        return weights.mean(mom_fct.raw(point, fit) @ basis)
-
-    def slope_along(direction: FloatArray) -> FloatArray:
-        for step in np.array([2e-3, 2e-5, 2e-7]) / np.sqrt(size):  # In standard errors.
-            high, low = (derivatives.attempt(mean_at, eta + s * direction) for s in (step, -step))
-            if high is not None and low is not None:
-                return np.asarray((high - low) / (2 * step))
-        return np.full(len(eta), np.nan)
-
-    slopes = [slope_along(direction) for direction in basis.T[: len(own)]]
-    if len(eta) > len(own):
-        head, tail = eta[: len(own)], eta[len(own) :]
-        spread = linalg.nonzero(root_mean_squares(rows))
-        slopes += list(derivatives.jacobian(lambda at: mean_at(np.r_[head, at]), tail, spread).T)
-    half = basis @ solver_of(np.array(slopes).T) @ blocks.gram_root(rows, weights.all_shares()).T
-    return np.asarray(half @ half.T * smoothing_scale(fit.model) / size)
+    basis = block_diag(own, np.eye(len(eta) - len(own)))
+    check_root(fit, rows := rows @ basis)
+    plain = len(eta) == len(own) and not (has_own_conditions(fit) or isinstance(fit.rho, Tilted))
+    if plain and linear_form.raw(fit.active) is not None:
+        slopes = _hessian(fit, basis)
+    else:
+        slopes = _differenced(fit, eta, basis, rows)
+    half = basis @ solver_of(slopes) @ blocks.gram_root(rows, weights.all_shares()).T
+    return np.asarray(half @ half.T * smoothing_scale(fit.model) / weights.size)
 
 
 @vcov.register(GelFit)

@@ -2,20 +2,18 @@
 
 from typing import Any
 
-import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.base import covariance_of
-from momentfit.covariance.specs import IID, MDS, Cluster, MomentCovariance, covariance_spec
+from momentfit.covariance.base import is_standard
+from momentfit.covariance.specs import MomentCovariance, covariance_spec
 from momentfit.covariance.weights import MomentWeights, factor_of, root_of
 from momentfit.errors import SpecificationError
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.doors import by_row, frame
 from momentfit.generics.inference import bread, estfun, meat_gmm, vcov
-from momentfit.generics.models import linear_form
-from momentfit.generics.private import describe, iid_factor
-from momentfit.inference.vcov.misspecification import robust_vcov
+from momentfit.inference.vcov.conditions import robust_vcov
+from momentfit.inference.vcov.misspecification import has_own_conditions
 from momentfit.inference.vcov.sandwich import (
     finished,
     influence,
@@ -26,19 +24,14 @@ from momentfit.inference.vcov.sandwich import (
     sandwich_of,
     solver_of,
 )
+from momentfit.inference.vcov.windmeijer import windmeijer_vcov
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import jacobian_of, mean_of, moments, whitened_jacobian
+from momentfit.models.defaults import jacobian_of, moments, whitened_jacobian
 from momentfit.numerics import linalg
 from momentfit.options import flag
 from momentfit.remodel.reduction import by_names
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
-
-
-def rows_uncorrelated(model: MomentModel, theta: FloatArray) -> bool:
-    """Whether the model's covariance is MDS, or is IID where that means MDS."""
-    plain = isinstance(model.vcov, IID) and iid_factor.raw(model, theta) is None
-    return plain or isinstance(model.vcov, MDS)
 
 
 def _bread(fit: GmmFit, weights: MomentWeights) -> FloatArray:
@@ -97,8 +90,8 @@ def _gmm_vcov(
     model = regular.model
     if not model.k:
         matrix: FloatArray = np.empty((0, 0))
-    elif rob_to_miss:
-        matrix = robust_vcov(regular)[: model.k, : model.k]
+    elif rob_to_miss and (model.q > model.k or is_standard(model) or has_own_conditions(fit)):
+        matrix = robust_vcov(regular)
     elif windmeijer:
         matrix = windmeijer_vcov(regular)
     elif bread_only:
@@ -108,31 +101,6 @@ def _gmm_vcov(
     else:
         matrix = _bread(regular, regular.optimal_weights()) / n
     return finished(fit, lifted(fit, matrix), full, df_adj)
-
-
-def windmeijer_vcov(fit: GmmFit) -> FloatArray:
-    """V₂ + DV₂ + V₂D′ + DV₁D′, where D is how the estimate moves with the first step's."""
-    model, first = fit.model, fit.first_step
-    quadratic = isinstance(model.vcov, Cluster) or rows_uncorrelated(model, fit.estimate)
-    applies = fit.type == "twostep" and quadratic and linear_form.raw(model)
-    if not (applies and first and first.weights):
-        raise SpecificationError(
-            "windmeijer=True needs a two-step fit of linear moments under MDS or Cluster, from "
-            f"identity or 2SLS weights. This is {describe.raw(fit)} of {describe.raw(model)} under "
-            f"{describe.raw(model.vcov)}; rob_to_miss=True covers more cases."
-        )
-    if model.q == model.k:
-        return _sandwich(fit, model)
-    n, root = model.row_weights.size, root_of(fit.weights, model)
-    second = _bread(fit, fit.weights) / n
-    at_first = attrs.evolve(fit, theta=first.theta, weights=first.weights)
-    pull, slopes = root.T @ (root @ mean_of(model, fit.estimate)), []
-    for step in np.diag(np.sqrt(n * second.diagonal())):
-        # S is a quadratic in θ, so a central difference of any length is exact.
-        change = covariance_of(model, first.theta + step) - covariance_of(model, first.theta - step)
-        slopes.append(change @ pull / (2 * step.sum()))
-    d = influence(model, fit.estimate, root) @ np.column_stack(slopes)
-    return second + d @ second + second @ d.T + d @ _sandwich(at_first, model) @ d.T
 
 
 @bread.register(GmmFit)

@@ -17,6 +17,12 @@ from momentfit.generics.inference import bread, estfun, spec_test, vcov
 from momentfit.generics.private import check_identified, describe
 from momentfit.inference.hypothesis.specification import ALL_HOLD
 from momentfit.inference.results import TestResult
+from momentfit.inference.vcov.kclass_conditions import kclass_influence
+from momentfit.inference.vcov.misspecification import (
+    has_own_conditions,
+    influence_rows,
+    long_run_vcov,
+)
 from momentfit.inference.vcov.sandwich import df_factor, finished, no_theta, sandwich_of
 from momentfit.inference.weak.covariances import reinstrumented
 from momentfit.models.base import MomentModel
@@ -58,6 +64,12 @@ def _covariance(fit: KClassFit, model: MomentModel, sandwich: bool) -> FloatArra
     return sandwich_of(model, factor.transformed(basis), outer)
 
 
+def _robust(fit: KClassFit) -> FloatArray:
+    rows = influence_rows(fit) if has_own_conditions(fit) else kclass_influence(fit)
+    equation = RotatedEquation.of(fit.model, "vcov")
+    return long_run_vcov(*_scores(fit, equation, np.eye(fit.model.k)), rows)
+
+
 @vcov.register(KClassFit)
 def _kclass_vcov(
     fit: KClassFit,
@@ -72,9 +84,12 @@ def _kclass_vcov(
     no_theta(theta)
     model = fit.model
     if flag("rob_to_miss", rob_to_miss):
-        raise SpecificationError(
-            "rob_to_miss is not available for a k-class fit. Use tsls or gmm_fit, which have it."
-        )
+        if sandwich or (model_vcov is not None and covariance_spec(model_vcov) != model.vcov):
+            rival = "sandwich" if sandwich else "model_vcov"
+            raise SpecificationError(
+                f"rob_to_miss and {rival} ask for different covariances. Choose one."
+            )
+        return finished(fit, _robust(fit) if model.k else np.empty((0, 0)), full, df_adj)
     if model_vcov is not None:
         model = reconfigure(model, vcov=covariance_spec(model_vcov))
     forced = sandwich is not None and flag("sandwich", sandwich)

@@ -1,0 +1,84 @@
+"""Windmeijer's (2005) correction, for the sampling error in estimated weights."""
+
+import numpy as np
+
+from momentfit.covariance.base import covariance_of, is_bilinear, is_standard, smoothing_scale
+from momentfit.covariance.specs import MomentCovariance
+from momentfit.covariance.terms import terms_of
+from momentfit.covariance.weights import factor_of, root_of
+from momentfit.errors import SpecificationError
+from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.estimators.hollow import rows_at_hand
+from momentfit.generics.models import linear_form
+from momentfit.generics.private import describe
+from momentfit.inference.vcov.conditions import weights_spec
+from momentfit.inference.vcov.sandwich import influence, sandwich_of, solver_of
+from momentfit.models.base import MomentModel
+from momentfit.models.defaults import mean_of, whitened_jacobian
+from momentfit.numerics import derivatives
+from momentfit.remodel.independence import absorb_weights
+from momentfit.remodel.settings import reconfigure
+from momentfit.types import FloatArray
+
+
+def _check(fit: GmmFit) -> None:
+    first, why = fit.first_step, "it did not estimate its weights in an earlier step"
+    if fit.by_equation or (first and not first.weights and fit.type == "twostep"):
+        why = "its weights come from fitting each equation alone ('EbyE'). Use init_w='tsls'"
+    elif fit.type == "3sls" and not fit.efficient:
+        why = f"its weights are not efficient under {describe.raw(fit.model.vcov)}"
+    elif fit.type in ("twostep", "3sls", "iter") and first:
+        return
+    raise SpecificationError(
+        f"windmeijer=True corrects an efficient two-step or iterated fit. This is "
+        f"{describe.raw(fit)}, and {why}. rob_to_miss=True covers more cases."
+    )
+
+
+def _slope(
+    spec: MomentCovariance,
+    model: MomentModel,
+    theta: FloatArray,
+    lambda_: FloatArray,
+    steps: FloatArray,
+) -> FloatArray:
+    """∂(Sλ)/∂θ′. Where it takes differences, `steps` are changes of θ that move S appreciably."""
+    if is_standard(model, spec) and rows_at_hand(model):
+        return terms_of(spec, absorb_weights(model), theta, smoothing_scale(model)).slope(lambda_)
+    held = reconfigure(model, vcov=spec)
+
+    def pulled(at: FloatArray) -> FloatArray:
+        return covariance_of(held, at) @ lambda_
+
+    if linear_form.raw(model) is not None and is_bilinear(held):
+        # S is a quadratic in θ, so a central difference of any length is exact.
+        changes = [pulled(theta + step) - pulled(theta - step) for step in np.diag(steps)]
+        return np.column_stack(changes) / (2 * steps)
+    return derivatives.jacobian(pulled, theta, np.abs(covariance_of(held, theta)) @ np.abs(lambda_))
+
+
+def windmeijer_vcov(fit: GmmFit) -> FloatArray:
+    """V₂ + DV₂ + V₂D′ + DV₁D′ after two steps, and (I − D)⁻¹V₂(I − D)⁻ᵀ after iterating.
+
+    D is how the estimate moves with the θ at which the weights were formed.
+    """
+    _check(fit)
+    model, first, theta = fit.model, fit.first_step, fit.estimate
+    assert first is not None
+    if model.q == model.k:
+        return sandwich_of(model, fit.factor, influence(model, theta, None))
+    n, root = model.row_weights.size, root_of(fit.weights, model)
+    half = solver_of(whitened_jacobian(model, theta, root))
+    second, lambda_ = half @ half.T / n, root.T @ (root @ mean_of(model, theta))
+    if not np.isfinite(second).all():
+        return second
+    at, errors = theta if fit.type == "iter" else first.theta, np.sqrt(second.diagonal())
+    d = half @ root @ _slope(weights_spec(fit), model, at, lambda_, errors * np.sqrt(n))
+    if fit.type == "iter":
+        # In units of standard errors, so that the test of rank is fair.
+        growth = solver_of(np.eye(model.k) - d * errors / errors[:, None])
+        whole = errors[:, None] * growth @ (half / errors[:, None])
+        return np.asarray(whole @ whole.T / n)
+    assert first.weights is not None
+    moved = d @ influence(model, at, root_of(first.weights, model))
+    return second + d @ second + second @ d.T + sandwich_of(model, factor_of(model, at), moved)
