@@ -101,7 +101,7 @@ from momentfit.generics.remodel import (
     update,
 )
 from momentfit.generics.report import plot, summary, summary_parts
-from momentfit.generics.resampling import bootstrap
+from momentfit.generics.resampling import bootstrap, wild_test
 from momentfit.generics.weak import (
     ar_test,
     cd_test,
@@ -111,16 +111,19 @@ from momentfit.generics.weak import (
     k_test,
     kclass_fit,
     kp_test,
+    lewis_mertens_test,
     lse,
     mop_test,
     stock_yogo,
     sw_test,
+    underid_test,
 )
+from momentfit.inference.few.wild import WildTest
 from momentfit.inference.intervals.regions import ConfidenceRegion
 from momentfit.inference.resampling.monte_carlo import monte_carlo
 from momentfit.inference.resampling.result import BootstrapResult
-from momentfit.inference.results import DeltaResult, TestResult, TestSet
-from momentfit.inference.weak.results import ConfidenceSet, EffectiveF, FTest, StrengthTest
+from momentfit.inference.results import DeltaResult, FTest, TestResult, TestSet
+from momentfit.inference.weak.results import ConfidenceSet, EffectiveF, StrengthTest
 from momentfit.models.base import MomentModel
 from momentfit.models.build import moment_model, sys_moment_model
 from momentfit.models.defaults import model_column, model_weights
@@ -201,6 +204,7 @@ __all__ = [
     "SystemModel",
     "TestResult",
     "TestSet",
+    "WildTest",
     "ar_test",
     "ate_gel",
     "bootstrap",
@@ -251,6 +255,7 @@ __all__ = [
     "kclass_fit",
     "kernapply",
     "kp_test",
+    "lewis_mertens_test",
     "linear_form",
     "lse",
     "marginal",
@@ -296,7 +301,9 @@ __all__ = [
     "sys_moment_model",
     "three_sls",
     "tsls",
+    "underid_test",
     "update",
     "vcov",
+    "wild_test",
 ]
 __all__ += r_names.__all__

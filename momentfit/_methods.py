@@ -6,8 +6,11 @@ import momentfit.covariance.hac
 import momentfit.covariance.independent
 import momentfit.distributed.covariance
 import momentfit.estimators.gmm.steps
+import momentfit.estimators.one_call
+import momentfit.inference.few.small
 import momentfit.inference.hypothesis.exogeneity
 import momentfit.inference.hypothesis.gel
+import momentfit.inference.hypothesis.liml
 import momentfit.inference.hypothesis.specification
 import momentfit.inference.intervals.inversion
 import momentfit.inference.intervals.means
@@ -16,6 +19,7 @@ import momentfit.inference.vcov.gel
 import momentfit.inference.vcov.gmm
 import momentfit.inference.vcov.kclass
 import momentfit.inference.weak.kleibergen
+import momentfit.inference.weak.lewis_mertens
 import momentfit.inference.weak.linear_tests
 import momentfit.inference.weak.sets
 import momentfit.inference.weak.strength

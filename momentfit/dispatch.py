@@ -163,6 +163,7 @@ class Generic(typing.Generic[P, R]):
         self._has_own = False
         self._defines = False
         self._door: Callable[..., Any] | None = None
+        self._door_keywords: tuple[str, ...] = ()
         _generics.add(self)
 
     def register(
@@ -220,7 +221,10 @@ class Generic(typing.Generic[P, R]):
         ordered, named = self._bind(args, kwargs)
         method = self._method_for(ordered)
         if named:
-            named = method.keywords.respell(named)
+            rule = method.keywords
+            if self._door_keywords:
+                rule = attrs.evolve(rule, names=[*rule.names, *self._door_keywords])
+            named = rule.respell(named)
         if self._door is None:
             return cast(R, method.function(*ordered, **named))
         return cast(R, self._door(method.function, *ordered, **named))
@@ -497,14 +501,17 @@ def generic(declaration: Callable[P, R]) -> Generic[P, R]:
     return Generic(declaration)
 
 
-def door(wrapper: Callable[..., Any]) -> Callable[[Generic[P, T]], Generic[P, T]]:
+def door(
+    wrapper: Callable[..., Any], takes: tuple[str, ...] = ()
+) -> Callable[[Generic[P, T]], Generic[P, T]]:
     """Route a generic's public calls through `wrapper(method, *args, **kwargs)`.
 
-    The door converts what users pass and labels what they get, so methods deal in arrays.
+    The door converts what users pass and labels what they get, so methods deal in arrays. It
+    `takes` some keywords itself, which no method need know.
     """
 
     def attach(function: Generic[P, T]) -> Generic[P, T]:
-        function._door = wrapper
+        function._door, function._door_keywords = wrapper, takes
         return function
 
     return attach

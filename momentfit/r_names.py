@@ -46,6 +46,7 @@ specTest = inference.spec_test
 
 CDtest = weak.cd_test
 KTest = weak.k_test
+LewMertest = weak.lewis_mertens_test
 MOPtest = weak.mop_test
 SWtest = weak.sw_test
 SYTables = weak.stock_yogo
@@ -64,6 +65,7 @@ __all__ = [
     "CDtest",
     "Dresiduals",
     "KTest",
+    "LewMertest",
     "MOPtest",
     "SWtest",
     "SYTables",

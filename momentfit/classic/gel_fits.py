@@ -15,11 +15,12 @@ from momentfit.generics.inference import spec_test, vcov
 from momentfit.generics.models import eval_moment
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import summary_parts
+from momentfit.inference.hypothesis.gel import type_and_moments
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.models.base import MomentModel
 from momentfit.options import choose, flag, spelling
 from momentfit.report.parts import Options, Parts
-from momentfit.types import Theta
+from momentfit.types import Theta, Which
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -104,10 +105,13 @@ def _reweighted(fit: ClassicGelFit, kind: str, test: TestResult) -> TestResult:
 
 
 @spec_test.register(ClassicGelFit)
-def _gel_spec_test(fit: ClassicGelFit, type: str | None = None) -> TestResult | TestSet:
-    usual = spec_test.dispatch(GelFit)(fit, type)
-    if type is not None:
-        return _reweighted(fit, spelling("type", type, ("LR", "LM", "J")), usual)
+def _gel_spec_test(
+    fit: ClassicGelFit, type: Which | None = None, *, which: Which | None = None
+) -> TestResult | TestSet:
+    kind, which = type_and_moments(type, which)
+    usual = spec_test.dispatch(GelFit)(fit, kind, which=which)
+    if kind is not None or which is not None:
+        return _reweighted(fit, kind or "LR", usual)
     return TestSet({kind: _reweighted(fit, kind, test) for kind, test in usual.items()})
 
 

@@ -1,5 +1,6 @@
 """The ways of estimating the moments' covariance, as the objects that users choose among."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -108,8 +109,19 @@ class HAC(MomentCovariance):
     tol: float = attrs.field(default=1e-7, converter=_tol)
 
 
+def _formula_columns(formula: str) -> list[str]:
+    terms, name = formula.strip()[1:], r"\s*(?:`[^`]+`|[\w.]+)\s*"
+    if not re.fullmatch(rf"{name}(?:\+{name})*", terms):
+        raise SpecificationError(
+            f"A formula of clusters is a sum of columns, such as '~ firm + year', not {formula!r}."
+        )
+    return list(dict.fromkeys(term.strip().strip("`") for term in re.findall(name, terms)))
+
+
 def _clusterings(cluster: Any) -> tuple[Reference, ...]:
-    if isinstance(cluster, Mapping):
+    if isinstance(cluster, str) and cluster.lstrip().startswith("~"):
+        cluster = _formula_columns(cluster)
+    elif isinstance(cluster, Mapping):
         cluster = list(cluster.values())
     elif isinstance(cluster, pd.DataFrame):
         cluster = [column for _, column in cluster.items()]
@@ -153,8 +165,8 @@ class Cluster(MomentCovariance):
     Parameters
     ----------
     cluster
-        A column's name or values; or a list of them, combined by inclusion and exclusion
-        (Cameron, Gelbach and Miller 2011).
+        A column's name or values; or a list of them, or `"~ firm + year"`, which are combined by
+        inclusion and exclusion (Cameron, Gelbach and Miller 2011).
     cadjust
         Whether to apply the factor c/(c − 1).
     """

@@ -11,7 +11,7 @@ from scipy import special
 
 from momentfit.data.sample import Memo
 from momentfit.dispatch import cached
-from momentfit.errors import SpecificationError, quietly
+from momentfit.errors import MissingMethodError, SpecificationError, quietly
 from momentfit.generics.doors import series
 from momentfit.generics.inference import coef, confint, vcov
 from momentfit.generics.models import fitted, predict, residuals
@@ -224,6 +224,14 @@ def _fit_coef(fit: Fit, full: bool = False) -> "pd.Series[float]":
         return fit.theta
     restriction = unrestricted(fit.model)[1]
     return series(restriction.expand(fit.estimate), restriction.names)
+
+
+@coef.register(MomentModel)
+def _model_coef(model: MomentModel, theta: Theta | None = None) -> "pd.Series[float]":
+    if theta is None or isinstance(theta, bool):
+        raise MissingMethodError("coef takes a fit, or a model and theta: fit the model first.")
+    restriction = unrestricted(model)[1]
+    return series(restriction.expand(vector(theta, model.par_names)), restriction.names)
 
 
 def _at_estimate(fit: Fit, theta: object) -> FloatArray:

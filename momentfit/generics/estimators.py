@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from momentfit.dispatch import door, generic
+from momentfit.dispatch import also_named, door, generic
 from momentfit.generics.doors import at_theta
 from momentfit.types import FloatArray, Theta
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 Bound: TypeAlias = Sequence[float | None]
 Bounds: TypeAlias = Mapping[str, Bound] | Sequence[Bound] | FloatArray
 StoppingRule: TypeAlias = float | Callable[[FloatArray, FloatArray], bool]
+Formulas: TypeAlias = str | Sequence[str] | Mapping[str, str]
 Weights: TypeAlias = "str | ArrayLike | MomentWeights"
 
 
@@ -30,7 +31,7 @@ def gmm_fit(
     type: str = "twostep",
     *,
     weights: Weights = "optimal",
-    init_w: str = "ident",
+    init_w: Weights = "ident",
     theta0: Theta | None = None,
     itertol: StoppingRule = 1e-7,
     itermaxit: int = 100,
@@ -38,6 +39,7 @@ def gmm_fit(
     bounds: Bounds | None = None,
     constraints: Any = None,
     optimizer: str | Optimizer | None = None,
+    e_by_e: bool = False,
 ) -> GmmFit:
     """Fit by the generalized method of moments: minimise n ḡ(θ)′W ḡ(θ) (Hansen 1982).
 
@@ -49,7 +51,8 @@ def gmm_fit(
     weights
         `"ident"`, a matrix or a `MomentWeights` make any `type` one step under that W.
     init_w
-        The first step's W: `"ident"`, `"tsls"`, or for a system `"EbyE"` (each equation alone).
+        The first step's W: `"ident"`, `"tsls"`, a matrix or a `MomentWeights`; or for a system
+        `"EbyE"` (each equation alone).
     theta0
         Where to start, if not at `model.theta0`.
     itertol, itermaxit
@@ -65,6 +68,8 @@ def gmm_fit(
     optimizer
         A `scipy.optimize.minimize` method name or an `Optimizer`. Whatever it returns is
         polished and checked; if the check fails the fit warns and `converged` is false.
+    e_by_e
+        Fit each equation of a system alone. The errors still cover their correlation.
 
     Examples
     --------
@@ -75,12 +80,14 @@ def gmm_fit(
     """
 
 
+@also_named(("g",))
 @generic
-def tsls(model: MomentModel) -> GmmFit:
+def tsls(model: MomentModel | Formulas, *args: Any, **options: Any) -> GmmFit:
     """Fit by two-stage least squares: one step of GMM under W = (Z′Z/n)⁻¹.
 
     Standard errors follow the model's covariance. A system is fitted equation by equation,
-    unless restrictions tie the equations together.
+    unless restrictions tie the equations together. `tsls(g, x, data=...)` first builds the model,
+    as `gmm4` does.
 
     Examples
     --------
@@ -90,12 +97,14 @@ def tsls(model: MomentModel) -> GmmFit:
     """
 
 
+@also_named(("g",))
 @generic
-def three_sls(system: MomentModel) -> GmmFit:
+def three_sls(system: MomentModel | Formulas, *args: Any, **options: Any) -> GmmFit:
     """Fit a system by 2SLS, then again under the inverse of the homoskedastic S.
 
     This is 3SLS with common instruments (Zellner and Theil 1962), SUR without instruments, and
     FIVE with different ones. Under another covariance than `IID`, errors come from the sandwich.
+    `three_sls(g, h, data=...)` first builds the system, as `gmm4` does.
 
     Examples
     --------

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol, overload
 
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from momentfit.dispatch import Generic, also_named, door, generic, typed_as
 from momentfit.generics.doors import at_theta, frame, series
+from momentfit.generics.private import small_sample_vcov
+from momentfit.keywords import Keywords
 from momentfit.types import FloatArray, Theta, Which
 
 if TYPE_CHECKING:
@@ -39,10 +42,15 @@ class _SpecTestCalls(Generic[..., Any]):
         def __call__(self, *args: Any, **kwargs: Any) -> Any: ...
 
 
+@also_named(("model",))
 @door(lambda method, fit, *args, **kwargs: _named(fit, method(fit, *args, **kwargs)))
 @generic
-def coef(fit: Fit, full: bool = False) -> pd.Series[float]:
+def coef(
+    fit: Fit | MomentModel, full: bool | Theta = False, *, theta: Theta | None = None
+) -> pd.Series[float]:
     """Return the free parameters, or with `full` the unrestricted model's whole vector.
+
+    `coef(model, theta)` is the whole vector at given values of the free parameters.
 
     Examples
     --------
@@ -57,8 +65,21 @@ def _named(fit: Any, values: Any) -> Any:
     return values if isinstance(values, pd.Series) else series(values, fit.par_names)
 
 
+SMALL_SAMPLE = ("small", "jackknife")
+_labelled = at_theta(lambda of, values: frame(values, getattr(of, "mom_names", of.par_names)))
+
+
+def _vcov_door(method: Callable[..., Any], fit: Any, /, *args: Any, **options: Any) -> Any:
+    asked = options.keys() & SMALL_SAMPLE
+    if not (asked and (asked := asked - {*Keywords.of(method, "vcov").names})):
+        return _labelled(method, fit, *args, **options)
+    own = {name: options.pop(name) for name in asked}
+    usual = functools.partial(_labelled, method, fit, *args, **options)
+    return small_sample_vcov.raw(fit, usual, options, **own)
+
+
 @also_named(("model",))
-@door(at_theta(lambda of, values: frame(values, getattr(of, "mom_names", of.par_names))))
+@door(_vcov_door, takes=SMALL_SAMPLE)
 @generic
 def vcov(fit: Fit | MomentModel, theta: Theta | None = None, **options: Any) -> pd.DataFrame:
     """Return the covariance of a fit's estimates, or a model's S(θ) through `moment_vcov`.
@@ -72,6 +93,10 @@ def vcov(fit: Fit | MomentModel, theta: Theta | None = None, **options: Any) -> 
         Cover the unrestricted model's whole vector.
     df_adj : bool
         Multiply by n/(n − k).
+    small : bool
+        Apply Stata's small-sample factor. Tests and intervals then use t and F laws.
+    jackknife : bool
+        Refit without each cluster or row in turn, and use t and F laws. For few clusters.
     rob_to_miss : bool
         Stay valid when the moments are misspecified, by way of `mom_fct`.
     sandwich : bool or None
@@ -81,7 +106,7 @@ def vcov(fit: Fit | MomentModel, theta: Theta | None = None, **options: Any) -> 
     model_vcov : str or MomentCovariance
         GMM: estimate S in another way than the model does.
     windmeijer : bool
-        Two-step GMM on linear moments: allow for the estimated weights (Windmeijer 2005).
+        Two-step and iterated GMM: allow for the estimated weights (Windmeijer 2005).
     of : {"theta", "lambda"}
         GEL: the parameters or the multipliers.
     with_imp_prob : bool
@@ -172,6 +197,7 @@ def spec_test(fit: Fit, *args: Any, **options: Any) -> TestResult | TestSet:
     `which` it is the C test of those moments, the others being valid (Hayashi 2000).
 
     For GEL, `spec_test(fit, type=None)` is the `"LR"`, `"LM"` or `"J"` test, or all three.
+    With moments in place of a type, or as `which=`, it is the difference of two LR statistics.
 
     Examples
     --------
@@ -255,10 +281,11 @@ def confint(
     fit
         A fit; or an array or a frame, for the means of its columns (with `gel_type`, `vcov`).
     type
-        `"Wald"`, whose further keywords go to `vcov` (`of="lambda"` among them). For GEL also
-        `"invLR"`, `"invLM"` and `"invJ"`: the values at which that statistic, with the other
-        parameters refitted, has risen by `corr` times the χ²(1) quantile. An end that is never
-        reached is infinite. `corr` is Bartlett's factor, 1 by default.
+        `"Wald"`, whose further keywords go to `vcov` (`of="lambda"` among them). After GEL,
+        efficient GMM or LIML also `"invLR"` and `"invLM"`, and after GEL `"invJ"`: the values at
+        which that statistic, with the other parameters refitted, has risen by `corr` times the
+        χ²(1) quantile. An end that is never reached is infinite. `corr` is Bartlett's factor, 1 by
+        default.
 
     Examples
     --------

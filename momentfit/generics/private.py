@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from momentfit.dispatch import generic
@@ -103,3 +103,10 @@ def purged_jacobian(
     spec: MomentCovariance, model: MomentModel, theta: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """A root of V⁻¹, and that root times Kleibergen's D."""
+
+
+@generic
+def small_sample_vcov(
+    fit: Fit, usual: Callable[[], Any], options: Mapping[str, Any], **asked: bool
+) -> Any:
+    """`vcov` under `small` or `jackknife`. `usual()` is the method's, under the other `options`."""

@@ -6,11 +6,16 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from momentfit.dispatch import generic
+from momentfit.dispatch import also_named, generic
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from momentfit.estimators.fit import Fit
+    from momentfit.generics.remodel import Restrictions
+    from momentfit.inference.few.wild import WildTest
     from momentfit.inference.resampling.result import BootstrapResult
+    from momentfit.models.base import MomentModel
 
 Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.SeedSequence | None
 
@@ -57,4 +62,41 @@ def bootstrap(
     S   0.11   0.17
     >>> boot.draws.shape, boot.n_failed
     ((99, 2), 0)
+    """
+
+
+@also_named(("fit",))
+@generic
+def wild_test(
+    model: MomentModel | Fit,
+    R: Restrictions,
+    rhs: ArrayLike | None = None,
+    *,
+    type: str = "AR",
+    reps: int = 9999,
+    seed: Seed = 0,
+) -> WildTest:
+    """Test restrictions by flipping the signs of the clusters' moments. It holds with few clusters.
+
+    This is Kline and Santos's (2012) score bootstrap, with the other parameters refitted under
+    each vector of signs. Without clusters each row has a sign. A fit stands for its model.
+
+    Parameters
+    ----------
+    R, rhs
+        Whatever `rest_model` takes.
+    type
+        `"AR"` tests all the moments that the null leaves over, and survives weak instruments if
+        `R` fixes every weakly identified parameter. `"score"` tests only the restrictions, and
+        has more power. They agree in a just-identified model.
+    reps, seed
+        How many vectors of signs to draw. If there are no more than `reps`, all are used.
+
+    Examples
+    --------
+    >>> wage = mf.datasets.load("wage")
+    >>> model = mf.moment_model("LW ~ S + TENURE", data=wage, vcov=mf.Cluster("YEAR"))
+    >>> test = mf.wild_test(model, "S = 0")
+    >>> test.pvalue, test.reps, test.enumerated
+    (0.015625, 64, True)
     """

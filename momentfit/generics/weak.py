@@ -12,8 +12,9 @@ from momentfit.types import Theta
 if TYPE_CHECKING:
     from momentfit.estimators.fit import Fit
     from momentfit.estimators.kclass import KClassFit
-    from momentfit.inference.results import TestResult, TestSet
-    from momentfit.inference.weak.results import ConfidenceSet, EffectiveF, FTest, StrengthTest
+    from momentfit.generics.resampling import Seed
+    from momentfit.inference.results import FTest, TestResult, TestSet
+    from momentfit.inference.weak.results import ConfidenceSet, EffectiveF, StrengthTest
     from momentfit.models.base import MomentModel
 
 
@@ -154,6 +155,49 @@ def mop_test(
 
 @also_named(("fit",))
 @generic
+def lewis_mertens_test(
+    model: MomentModel | Fit, *, tau: float = 0.1, size: float = 0.05, simplified: bool = True
+) -> EffectiveF:
+    """Return Lewis and Mertens's (2022) test of weak instruments, for any number of regressors.
+
+    It extends `mop_test` to several endogenous regressors, under the model's covariance. The null
+    is that the bias of 2SLS can exceed the share `tau` of its worst case.
+
+    Parameters
+    ----------
+    size
+        The level of the test, at most 0.1.
+    simplified
+        Use a conservative bound on the bias. Otherwise the sharp one is searched for.
+
+    Examples
+    --------
+    >>> wage = mf.datasets.load("wage")
+    >>> model = mf.moment_model("LW ~ [S + IQ ~ MED + KWW + AGE + MRT]", data=wage, vcov="MDS")
+    >>> test = mf.lewis_mertens_test(model)
+    >>> test.statistic > test.critical_value
+    True
+    """
+
+
+@also_named(("fit",))
+@generic
+def underid_test(model: MomentModel | Fit) -> TestResult:
+    """Test that the instruments do not identify the endogenous regressors, as ivreg2 does.
+
+    It is Anderson's (1951) canonical correlation LM test under `IID`, and otherwise Kleibergen
+    and Paap's (2006) rk LM. With l excluded instruments and m regressors it is χ²(l − m + 1).
+
+    Examples
+    --------
+    >>> model = mf.moment_model("LW ~ [S ~ MED + KWW]", data=mf.datasets.load("wage"))
+    >>> mf.underid_test(model).df
+    2
+    """
+
+
+@also_named(("fit",))
+@generic
 def stock_yogo(model: MomentModel | Fit) -> dict[str, pd.Series[float]]:
     """Look up Stock and Yogo's (2005) 5% critical values for `cd_test`.
 
@@ -233,7 +277,13 @@ def k_test(fit: Fit | MomentModel, theta0: Theta | None = None) -> TestSet:
 @also_named(("fit",))
 @generic
 def conf_set(
-    model: MomentModel | Fit, parm: str | int, *, type: str = "AR", level: float = 0.95
+    model: MomentModel | Fit,
+    parm: str | int,
+    *,
+    type: str = "AR",
+    level: float = 0.95,
+    reps: int | None = None,
+    seed: Seed = None,
 ) -> ConfidenceSet:
     """Return the values of one parameter whose p-value is at least 1 − `level`.
 
@@ -247,7 +297,9 @@ def conf_set(
     type
         `"AR"` and `"CLR"` invert `ar_test` and `clr_test`, for an endogenous regressor of a
         linear equation. `"K"` and `"S"` invert those tests of `k_test(model, {parm: value})`,
-        for any model.
+        for any model. `"wild"` and `"wild score"` invert `wild_test`'s `"AR"` and `"score"`.
+    reps, seed
+        Those of `wild_test`, 9,999 and 0 by default. The other types take neither.
 
     Examples
     --------

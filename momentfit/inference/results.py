@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentfit.options import plain
+from momentfit.options import plain, real
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -42,6 +42,16 @@ class TestResult:
         return f"<{self.name}: {figures}; H0: {self.null}>"
 
 
+@attrs.frozen(kw_only=True, repr=False)
+class FTest(TestResult):
+    """A test referred to F(`df`, `df2`)."""
+
+    df2: int
+
+    def __repr__(self) -> str:
+        return TestResult.__repr__(self).replace(", pvalue=", f", df2={self.df2}, pvalue=", 1)
+
+
 @attrs.frozen(repr=False, eq=False)
 class TestSet(Mapping[str, TestResult]):
     """Several tests, by key."""
@@ -73,10 +83,10 @@ class TestSet(Mapping[str, TestResult]):
 
 @attrs.frozen(eq=False, repr=False)
 class DeltaResult:
-    """A function of the parameters, with its z test of being zero.
+    """A function of the parameters, with its test of being zero.
 
     `estimate`, `std_error`, `statistic` and `pvalue` are numbers, or Series if the function has
-    several values. `vcov` is their covariance.
+    several values. `vcov` is their covariance. `df` is that of the t law, or None for the normal.
     """
 
     estimate: Any
@@ -84,6 +94,7 @@ class DeltaResult:
     statistic: Any
     pvalue: Any
     vcov: pd.DataFrame
+    df: int | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each value, like the table of a summary."""
@@ -95,11 +106,18 @@ class DeltaResult:
         return self.to_frame().to_string()
 
 
-def z_table(estimates: "pd.Series[float]", covariance: Any) -> pd.DataFrame:
-    """Estimates with standard errors and normal tests. One that is fixed has no test."""
+def two_sided_quantile(level: float, df: int | None) -> float:
+    """How many standard errors an interval reaches to each side, under t(df) or the normal."""
+    share = (1 + real("level", level, 0, 1)) / 2
+    return float(special.ndtri(share) if df is None else special.stdtrit(df, share))
+
+
+def z_table(estimates: "pd.Series[float]", covariance: Any, df: int | None = None) -> pd.DataFrame:
+    """Estimates with standard errors and normal or t(df) tests. One that is fixed has no test."""
     values = estimates.to_numpy()
     with np.errstate(all="ignore"):
         errors = np.sqrt(np.diag(np.asarray(covariance, dtype=np.float64)))
         z = np.where(errors > 0, values / errors, np.nan)
     columns = {"estimate": values, "std_error": errors, "statistic": z}
-    return pd.DataFrame(columns | {"pvalue": 2 * special.ndtr(-np.abs(z))}, index=estimates.index)
+    tail = special.ndtr(-np.abs(z)) if df is None else special.stdtr(df, -np.abs(z))
+    return pd.DataFrame(columns | {"pvalue": 2 * tail}, index=estimates.index)

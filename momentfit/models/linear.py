@@ -213,8 +213,8 @@ def linear_equation(model: Any, purpose: str) -> LinearModel:
     if isinstance(model, LinearModel) and linear_layout.raw(model) is not None:
         return model
     raise SpecificationError(
-        f"{purpose} needs one linear equation, unrestricted and unsmoothed, and this is "
+        f"{purpose} needs one linear equation, unsmoothed, and this is "
         f"{describe.raw(model)}. `equation` takes one out of a system, and `model.parent` is a "
-        "restricted or smoothed model's original. For any model, k_test and conf_set with "
+        "smoothed model's original. For any model, k_test and conf_set with "
         "type='K' or 'S' are valid under weak identification."
     )

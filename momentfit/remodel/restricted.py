@@ -11,8 +11,9 @@ from momentfit.generics.doors import frame, series
 from momentfit.generics.private import default_start
 from momentfit.generics.remodel import get_restrict, rest_model
 from momentfit.models.base import MomentModel, inherited
+from momentfit.models.system import SystemModel
 from momentfit.options import by_name, finite_vector, listing, vector
-from momentfit.remodel.base import NO_CHANGES, Changes, Mapped, Step, is_mapped
+from momentfit.remodel.base import NO_CHANGES, Changes, Mapped, Step, is_mapped, original
 from momentfit.remodel.conditions import (
     Condition,
     RestrictionValues,
@@ -151,7 +152,30 @@ def _is_whole(theta: Theta, restriction: Restriction) -> bool:
 
 def conditions_for(model: MomentModel, R: Any, rhs: Any) -> list[Condition]:
     """Read restrictions on the model's whole vector."""
-    return read_conditions(R, rhs, unrestricted(model)[1].names, model.par_names)
+    names = unrestricted(model)[1].names
+    lists = isinstance(R, (list, tuple)) and all(isinstance(each, (list, tuple)) for each in R)
+    texts = [text for each in R for text in each] if lists else []
+    if texts and all(isinstance(text, str) for text in texts):
+        return _by_equation(original(model), R, rhs, names)
+    return read_conditions(R, rhs, names, model.par_names)
+
+
+def _by_equation(system: Any, lists: Any, rhs: Any, names: tuple[str, ...]) -> list[Condition]:
+    """Read a list of restrictions for each equation, in that equation's own names."""
+    count = len(system.equations) if isinstance(system, SystemModel) else 0
+    if len(lists) != count or system.par_names != names or rhs is not None:
+        raise SpecificationError(
+            f"Lists of restrictions need a system, one list for each equation, and no rhs. These "
+            f"are {len(lists)} lists for {count or 1} equation{'s' * (count > 1)}."
+        )
+    found = []
+    parts = zip(system.equation_names, system.equations, system.positions, lists, strict=True)
+    for equation, part, at, texts in parts:
+        back = np.full(len(names), -1)
+        back[at] = np.arange(len(at))
+        for own in read_conditions(list(texts), None, part.par_names) if texts else ():
+            found.append(attrs.evolve(own.renumbered(back), text=f"{own.text} in {equation}"))
+    return found
 
 
 @rest_model.register(MomentModel)

@@ -40,9 +40,12 @@ class Comparison(Report, Plottable):
         NaN where it lacks the parameter.
     converged
         Whether each fit converged.
+    df
+        By each fit's name, the `df` of its summary.
     """
 
     converged: "pd.Series[bool]"
+    df: dict[str, int | None]
 
 
 @keywords
@@ -98,7 +101,8 @@ def compare(
     ]
     document = (*failed, table, *_details(columns), *_warnings(columns))
     converged = pd.Series({name: found.fit.converged for name, found in columns.items()})
-    return Comparison(document=document, coef=coef, converged=converged)
+    df = {name: found.estimates.df for name, found in columns.items()}
+    return Comparison(document=document, coef=coef, converged=converged, df=df)
 
 
 def _named(fits: object) -> dict[str, tuple[Fit, Options]]:

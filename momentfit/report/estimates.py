@@ -11,8 +11,9 @@ import pandas as pd
 from momentfit.covariance.specs import MomentCovariance
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
-from momentfit.generics.inference import coef, vcov
+from momentfit.generics.inference import SMALL_SAMPLE, coef, vcov
 from momentfit.generics.private import describe
+from momentfit.inference.few.small import degrees_of_freedom
 from momentfit.inference.results import z_table
 from momentfit.inference.vcov.sandwich import expanded
 from momentfit.models.base import MomentModel
@@ -28,12 +29,14 @@ Places: TypeAlias = dict[str, tuple[str, str]]
 
 @attrs.frozen(eq=False)
 class Estimates:
-    """The table of z tests, the names that restrictions fix or tie, and why errors are missing."""
+    """The table of tests, the names that restrictions fix or tie, and why errors are missing."""
 
     table: pd.DataFrame
     fixed: tuple[str, ...]
     tied: tuple[str, ...]
     trouble: str
+    df: int | None
+    """That of the t law, if the tests use one."""
 
 
 def _covariance(fit: Fit, options: Options) -> FloatArray:
@@ -70,14 +73,14 @@ def estimates_of(fit: Fit, full: bool, options: Options) -> Estimates:
         why = why and f"Standard errors: {why}"
     if matrix is None:
         matrix = np.full((fit.model.k, fit.model.k), np.nan)
-    restriction = unrestricted(fit.model)[1]
+    restriction, df = unrestricted(fit.model)[1], degrees_of_freedom(fit, options)
     if not (full and restriction.conditions):
-        return Estimates(z_table(coef(fit), matrix), (), (), why)
+        return Estimates(z_table(coef(fit), matrix, df), (), (), why, df)
     whole, still = expanded(fit, matrix), fixed_positions(fit)
     whole[still, still] = 0
     fixed = tuple(restriction.names[j] for j in still)
     tied = tuple(restriction.names[j] for j in restriction.dependent if j not in still)
-    return Estimates(z_table(coef(fit, full=True), whole), fixed, tied, why)
+    return Estimates(z_table(coef(fit, full=True), whole, df), fixed, tied, why, df)
 
 
 def options_text(fit: Fit, options: Options) -> str:
@@ -85,7 +88,7 @@ def options_text(fit: Fit, options: Options) -> str:
     if not options:
         return ""
     parameters = inspect.signature(vcov.dispatch(type(fit))).parameters.values()
-    defaults = {plain(p.name): p.default for p in parameters}
+    defaults = dict.fromkeys(SMALL_SAMPLE, False) | {plain(p.name): p.default for p in parameters}
 
     def changed(name: str, value: Any) -> bool:
         default = defaults.get(plain(name), inspect.Parameter.empty)

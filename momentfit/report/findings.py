@@ -1,5 +1,6 @@
 """Everything that is reported about one fit, gathered once for summaries and comparisons."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -10,6 +11,8 @@ from momentfit.estimators.fit import Fit
 from momentfit.generics.inference import spec_test
 from momentfit.generics.private import describe
 from momentfit.generics.report import summary_parts
+from momentfit.inference.few.small import asks
+from momentfit.inference.few.units import few_units
 from momentfit.options import flag, plain
 from momentfit.remodel.restricted import unrestricted
 from momentfit.remodel.settings import reconfigure
@@ -82,3 +85,15 @@ def _parts(fit: Fit, options: Options, test: object) -> Parts:
     yield from _parts_of(fit, fit, options)
     yield from _parts_of(unrestricted(fit.model)[0], fit, options)
     yield "Minima found", facts.minima(fit)
+    yield WARNINGS, list(_few_units(fit, options))
+
+
+def _few_units(fit: Fit, options: Options) -> Iterator[str]:
+    units = None if asks(fit, options, "jackknife") else attempt(lambda: few_units(fit))[0]
+    if units is not None and fit.convergence.status != "evaluated":
+        size = round(units.effective_count)
+        uneven = f", so unequal that they count as {size}," * (size < units.count)
+        yield (
+            f"With {units.count} {units.word}{uneven} these standard errors tend to be too small. "
+            "Pass jackknife=True, or test by wild_test."
+        )

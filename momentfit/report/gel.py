@@ -13,6 +13,7 @@ from momentfit.generics.inference import spec_test, vcov
 from momentfit.generics.private import describe
 from momentfit.generics.remodel import update
 from momentfit.generics.report import summary_parts
+from momentfit.inference.few.small import asks, degrees_of_freedom
 from momentfit.inference.results import z_table
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments, root_mean_squares
@@ -30,19 +31,24 @@ if TYPE_CHECKING:
 
 
 def _multipliers(fit: GelFit, options: Options) -> TextTable:
-    found = z_table(fit.lambda_, vcov(fit, **{**options, "of": "lambda"}))
+    df, options = degrees_of_freedom(fit, options), {**options, "of": "lambda"}
+    plain = asks(fit, options, "jackknife")
+    if plain:
+        options = {"of": "lambda", "small": True}
+    found = z_table(fit.lambda_, vcov(fit, **options), df)
     # Where the moments' structure makes a multiplier zero, z is a ratio of rounding errors.
     size = root_mean_squares(moments(fit.model, fit.estimate))
     noise = (found["estimate"].abs() + found["std_error"]).to_numpy() * size < 1e-9
     found.loc[noise] = [0.0, 0.0, np.nan, np.nan]
-    table = frame_table(found)
+    table = frame_table(found, df=df)
     rows = list(table.groups[0].rows)
     for j, name in enumerate(fit.model.mom_names):
         if j not in fit.used:
             rows[j] = (name, "", "not used", "", "")
         elif noise[j]:
             rows[j] = (name, "0", "", "", "")
-    return attrs.evolve(table, groups=(Group(tuple(rows)),))
+    notes = ("These errors are those of small=True, not the jackknife's.",) * plain
+    return attrs.evolve(table, groups=(Group(tuple(rows)),), notes=notes)
 
 
 def _balance(fit: GelFit) -> list[str]:

@@ -77,10 +77,10 @@ def block_of(content: object, label: str) -> Block:
     )
 
 
-def frame_table(content: pd.DataFrame, label: str = "") -> TextTable:
+def frame_table(content: pd.DataFrame, label: str = "", df: int | None = None) -> TextTable:
     """A frame, with each column formatted as suits its name and type."""
     z = list(content.columns) == list(HEADERS)
-    names = HEADERS | {"statistic": "z"} if z else HEADERS
+    names = HEADERS | {"statistic": "z" if df is None else f"t({df})"} if z else HEADERS
     header = ("", *(names.get(name, name) for name in map(str, content.columns)))
     columns = [_cells(name, values, content) for name, values in content.items()]
     rows = tuple(zip(map(str, content.index), *columns, strict=True))

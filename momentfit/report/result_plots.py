@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from momentfit.inference.intervals.regions import ConfidenceRegion
+from momentfit.inference.results import two_sided_quantile
 from momentfit.inference.weak.results import ConfidenceSet
 from momentfit.options import positions, real
 from momentfit.report.canvas import GUIDE, MARKERS, axes, grid, label_axes, literal, register_plots
@@ -92,11 +92,12 @@ def _rows(ax: "Axes", names: "pd.Index[Any]", across: str) -> "Axes":
 def _coefficients(
     comparison: Comparison, ax: "Axes | None", *, parm: Which | None = None, level: float = 0.95
 ) -> "Axes":
-    quantile, table = special.ndtri((1 + real("level", level, 0, 1)) / 2), comparison.coef
+    level, table = real("level", level, 0, 1), comparison.coef
     if parm is not None:
         table = table.iloc[positions(parm, list(table.index))]
     ax, offsets = axes(ax), _offsets(len(comparison.converged))
     for j, (name, converged) in enumerate(comparison.converged.items()):
+        quantile = two_sided_quantile(level, comparison.df[str(name)])
         ax.errorbar(
             table[name, "estimate"].to_numpy(),
             np.arange(len(table)) + offsets[j],

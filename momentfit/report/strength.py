@@ -10,6 +10,7 @@ from momentfit.covariance.base import one_variance
 from momentfit.estimators.fit import Fit
 from momentfit.generics.report import summary_parts
 from momentfit.generics.weak import cd_test, kp_test, mop_test
+from momentfit.inference.few.units import few_units
 from momentfit.inference.results import TestResult
 from momentfit.models.base import MomentModel
 from momentfit.models.linear import LinearModel, linear_equation
@@ -81,13 +82,15 @@ def _table(found: Diagnosis) -> TextTable:
     return TextTable("", ("", "F"), (Group(tuple(rows)),), (found.source,))
 
 
-def _advice(found: Diagnosis, names: list[str], where: str, handle: str) -> str:
-    kind = "CLR" if len(names) == 1 else "AR"
+def _advice(found: Diagnosis, names: list[str], where: str, handle: str, few: bool) -> str:
+    kind, test = repr("CLR" if len(names) == 1 else "AR"), "ar_test"
+    if few:  # The other tests reject too often with few clusters.
+        kind, test = '"wild"', "the wild test of all their coefficients"
     return (
         f"The instruments for {listing(names)}{where} look weak: the {found.test.name} is "
         f"{_f(found.test.statistic)}, below {_f(min(found.unmet))}. The "
         "estimates may be biased, and their standard errors and p-values misleading. Use "
-        f"conf_set({handle}, {names[0]!r}, type={kind!r}) or ar_test, which stay valid."
+        f"conf_set({handle}, {names[0]!r}, type={kind}) or {test}, which stay valid."
     )
 
 
@@ -147,7 +150,7 @@ def _strength(part: MomentModel, at: IntArray, fit: Fit, equation: str | None = 
         names = [model.par_names[j] for j in np.flatnonzero(model.is_endo)]
         handle = "model" if equation is None else f"equation(model, {equation!r})"
         context = where + ", judged without the restrictions," * restricted
-        yield WARNINGS, [_advice(found, names, context, handle)]
+        yield WARNINGS, [_advice(found, names, context, handle, few_units(fit) is not None)]
 
 
 def _is_fitted(thing: MomentModel, fit: Fit) -> bool:

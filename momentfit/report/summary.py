@@ -30,15 +30,18 @@ class Summary(Report):
         parameter has a standard error of zero and no test.
     spec_test
         What `spec_test(fit)` gives, or None if it cannot be computed.
+    df
+        The degrees of freedom of the t tests under `small` or `jackknife`; otherwise None.
     """
 
     spec_test: TestResult | TestSet | None
+    df: int | None = None
 
 
 def _coefficients(fit: Fit, estimates: Estimates) -> Block:
     if estimates.table.empty:
         return Notes("Estimates", ("No parameter is free. full=True shows the fixed values.",))
-    table = frame_table(estimates.table)
+    table = frame_table(estimates.table, df=estimates.df)
     cells = {name: tuple(rest) for name, *rest in table.groups[0].rows}
     for name in estimates.fixed:
         cells[name] = (cells[name][0], "fixed", "", "")
@@ -63,4 +66,5 @@ def _fit_summary(fit: Fit, *, full: bool = False, **vcov_options: Any) -> Summar
         *found.sections,
         *([Notes(WARNINGS, found.warnings)] if found.warnings else []),
     )
-    return Summary(document=document, coef=found.estimates.table, spec_test=found.test)
+    table, df = found.estimates.table, found.estimates.df
+    return Summary(document=document, coef=table, spec_test=found.test, df=df)

@@ -156,7 +156,8 @@ def _by_group(test: TestResult, panel: PanelModel, asked: Any) -> TestResult:
 def _has_first_step(fit: PanelFit) -> bool:
     """Whether the first step's weights were the panel's: under a user's `Remodel` they are not."""
     first = fit.first_step.weights if fit.first_step else fit.weights
-    return getattr(first, "kind", None) != "identity"
+    given = fit.call is not None and not isinstance(fit.call.options.get("init_w", ""), str)
+    return getattr(first, "kind", None) != "identity" and not given
 
 
 @mom_fct.register(object, PanelFit)
@@ -276,6 +277,6 @@ def _panel_fit_summary(thing: PanelFit, fit: Fit, vcov_options: Options) -> Part
     for order in (1, 2):
         test = functools.partial(serial_test, thing, order, **vcov_options)
         yield f"Serial correlation, AR({order})", test
-    corrected = any(vcov_options.get(name) for name in ("windmeijer", "rob_to_miss"))
+    corrected = any(vcov_options.get(name) for name in ("windmeijer", "rob_to_miss", "jackknife"))
     if thing.type == "twostep" and thing.model.q > thing.model.k and not corrected:
         yield "Notes", ["Two-step errors tend to be far too small. Pass windmeijer=True."]

@@ -78,6 +78,7 @@ class PanelModel(BuiltModel):
     source: PanelOrigin
 
     names_from_data: ClassVar[bool] = True
+    _rows_are_entities: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

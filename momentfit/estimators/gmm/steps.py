@@ -15,7 +15,8 @@ from momentfit.estimators.exact import collapsed, exact_moments, tell
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
 from momentfit.estimators.gmm.cue import solve_cue
-from momentfit.estimators.gmm.fits import FirstStep, GmmFit
+from momentfit.estimators.gmm.equations import each_equation, fit_apart, separable
+from momentfit.estimators.gmm.fits import FirstStep, GmmFit, weights_for
 from momentfit.estimators.gmm.solver import as_weights, is_optimal, local_step, step
 from momentfit.estimators.optimizers import LocalSearch, MultiStart, plan_of
 from momentfit.estimators.solving import (
@@ -34,22 +35,19 @@ from momentfit.generics.estimators import (
     three_sls,
     tsls,
 )
-from momentfit.generics.inference import coef
 from momentfit.generics.models import eval_weights, freeze_vcov, linear_form
 from momentfit.generics.private import check_identified, describe, iid_factor, instrument_root
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import require_theta, whitened_jacobian
-from momentfit.models.system import SystemModel
 from momentfit.numerics.derivatives import attempt
 from momentfit.options import choose, finite_vector, flag, protected, real, spelling, whole
 from momentfit.remodel.reduction import Reduction, carried
-from momentfit.remodel.restricted import restrict, unrestricted
-from momentfit.remodel.restriction import restriction_of
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, Theta
 
 _TYPES = {name: name for name in ("onestep", "twostep", "iter", "cue")}
 _TYPES |= {"iterative": "iter", "iterated": "iter"}
+_EACH = "init_w='EbyE'"
 
 
 @attrs.frozen(eq=False)
@@ -57,11 +55,22 @@ class _Steps:
     """The options of `gmm_fit`, checked."""
 
     type: str
-    init_w: str
+    init_w: str | MomentWeights
     start: FloatArray | None
     itertol: StoppingRule
     itermaxit: int
     how: SearchOptions
+
+    @property
+    def stopping(self) -> dict[str, Any]:
+        return {"itertol": self.itertol, "itermaxit": self.itermaxit}
+
+
+def _initial(model: MomentModel, init_w: Any) -> str | MomentWeights:
+    if isinstance(init_w, str) or init_w is None:
+        return spelling("init_w", init_w, ("ident", "tsls", "EbyE"))
+    root_of(weights := as_weights(model, init_w), model)
+    return weights
 
 
 @gmm_fit.register(MomentModel)
@@ -70,7 +79,7 @@ def _general_gmm_fit(
     type: str = "twostep",
     *,
     weights: Any = "optimal",
-    init_w: str = "ident",
+    init_w: Any = "ident",
     theta0: Theta | None = None,
     itertol: StoppingRule = 1e-7,
     itermaxit: int = 100,
@@ -78,27 +87,34 @@ def _general_gmm_fit(
     bounds: Any = None,
     constraints: Any = None,
     optimizer: Any = None,
+    e_by_e: bool = False,
 ) -> GmmFit:
     model = on_chosen_branch(model, theta0, bounds)
     how = SearchOptions(protected(bounds), constraints, optimizer)
     plan_of(optimizer)
     steps = _Steps(
         choose("type", type, _TYPES),
-        spelling("init_w", init_w, ("ident", "tsls", "EbyE")),
+        _initial(model, init_w),
         None if theta0 is None else start_for(model, theta0),
         itertol if callable(itertol) else real("itertol", itertol, 0),
         whole("itermaxit", itermaxit, 1),
         how,
     )
     vouched = flag("efficient_weights", efficient_weights)
-    options = {"type": type, "weights": protected(weights), "init_w": init_w}
+    options = {"type": type, "weights": protected(weights), "init_w": protected(init_w)}
     options |= {"theta0": protected(theta0), "itertol": itertol, "itermaxit": itermaxit}
+    options |= {"e_by_e": True} if flag("e_by_e", e_by_e) else {}
     call = Call(gmm_fit, options | {"efficient_weights": vouched} | how.options)
     optimal = is_optimal(weights)
     check_identified.raw(model)
 
     def estimate(model: MomentModel, first_try: bool) -> GmmFit:
         plan = steps if first_try else attrs.evolve(steps, start=None)
+        if e_by_e:
+            own = {"bounds": bounds, "constraints": constraints, "optimizer": optimizer}
+            own |= {"weights": weights if optimal else as_weights(model, weights)}
+            own |= {"init_w": "ident" if plan.init_w == "EbyE" else plan.init_w}
+            return fit_apart(model, call, plan.type, start=plan.start, **own, **plan.stopping)
         if optimal and plan.type != "onestep":
             return _efficient(model, plan, call)
         fixed = _first_weights(model, plan) if optimal else as_weights(model, weights)
@@ -118,10 +134,12 @@ def _general_gmm_fit(
 
 
 def _first_weights(model: MomentModel, steps: _Steps) -> MomentWeights:
+    if isinstance(steps.init_w, MomentWeights):
+        return steps.init_w
     if steps.init_w == "tsls":
         return instrument_weights(model)
     if steps.init_w == "EbyE":
-        _separable(model)
+        separable(model, _EACH)
     return first_step_weights.raw(model)
 
 
@@ -136,7 +154,8 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
         theta, convergence = step(model, initial, steps.start, how)
         first = FirstStep(theta, initial)
     else:
-        theta, convergence = _each_equation(model, steps)
+        alone = {"type": steps.type, "optimizer": how.optimizer, **steps.stopping}
+        theta, convergence, _ = each_equation(model, _EACH, start_for(model, steps.start), **alone)
         first = FirstStep(theta, None)
     finish = functools.partial(
         GmmFit, model=model, call=call, efficient=True, type=steps.type, first_step=first
@@ -184,6 +203,8 @@ def _reduced(
     init_w = steps.init_w
     if init_w == "EbyE":  # What is left of the system is no longer separate equations.
         init_w = "ident" if instrument_root.raw(regular) is None else "tsls"
+    elif isinstance(init_w, MomentWeights):
+        init_w = weights_for(init_w, model, regular)
     start = None if start is None else carried(start, model, regular)
     plan = attrs.evolve(steps, start=start, init_w=init_w, how=steps.how.widened(model))
     inner = _efficient(regular, plan, call)
@@ -250,46 +271,6 @@ def _settled(rule: StoppingRule, previous: FloatArray, theta: FloatArray, distan
     change = np.linalg.norm(theta - previous) / np.sqrt(1 + np.linalg.norm(previous))
     # The change alone is small at once for parameters in tiny units, and never for huge ones.
     return bool(distance < 1e3 * rule and (change < rule or distance < 1e-3 * rule))
-
-
-def _separable(model: MomentModel) -> list[tuple[MomentModel, Any]]:
-    """Each equation under its own restrictions, with the positions of its parameters."""
-    system, h = unrestricted(model)
-    if not isinstance(system, SystemModel):
-        raise SpecificationError("init_w='EbyE' fits each equation alone, so it needs a system.")
-    owners = [set(at.tolist()) for at in system.positions]
-    tied = [c.text for c in h.conditions if not any(set(c.written) <= own for own in owners)]
-    if tied or sum(map(len, owners)) > system.k:
-        raise SpecificationError(
-            "init_w='EbyE' fits each equation alone, but the equations are tied by "
-            f"{tied[0] if tied else 'a shared parameter'}. Use init_w='tsls' or 'ident'."
-        )
-    found = []
-    for part, at in zip(system.equations, system.positions, strict=True):
-        own = [c.renumbered(at) for c in h.conditions if set(c.written) <= set(at.tolist())]
-        if own:
-            part = restrict(part, restriction_of(own, part.par_names, lambda: h.anchor[at]))  # noqa: B023
-        found.append((part, at))
-    return found
-
-
-def _each_equation(model: MomentModel, steps: _Steps) -> tuple[FloatArray, Convergence]:
-    h = unrestricted(model)[1]
-    start = start_for(model, steps.start)
-    start = None if start is None else h.expand(start)
-    whole_vector, convergence = np.empty(len(h.names)), Convergence()
-    for part, at in _separable(model):
-        fit = gmm_fit(
-            part,
-            steps.type,
-            theta0=None if start is None else start[at],
-            itertol=steps.itertol,
-            itermaxit=steps.itermaxit,
-            optimizer=steps.how.optimizer,
-        )
-        whole_vector[at] = coef(fit, full=True)
-        convergence = convergence and fit.convergence
-    return whole_vector[h.free], convergence
 
 
 @tsls.register(MomentModel)

@@ -17,13 +17,15 @@ from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.inference import dwh, first_stage, moment_strength, vcov
 from momentfit.generics.private import check_identified
+from momentfit.inference.few.small import asks, degrees_of_freedom
 from momentfit.inference.hypothesis.restrictions import wald_statistic
 from momentfit.inference.results import TestResult
 from momentfit.models.base import MomentModel, inherited
-from momentfit.models.linear import LinearModel, linear_equation
+from momentfit.models.linear import LinearModel
 from momentfit.numerics import linalg
 from momentfit.options import listing
 from momentfit.remodel.settings import reconfigure
+from momentfit.remodel.substitution import substituted
 from momentfit.types import IntArray
 
 
@@ -48,7 +50,8 @@ def regress(
 
 
 def _wald_of_last(fit: GmmFit, count: int, **options: Any) -> float:
-    options = {"df_adj": isinstance(fit.model.vcov, (IID, MDS))} | options
+    if degrees_of_freedom(fit, options) is None:
+        options = {"df_adj": isinstance(fit.model.vcov, (IID, MDS))} | options
     matrix = vcov(fit, **options).to_numpy()
     return wald_statistic(fit.estimate[-count:], matrix[-count:, -count:])
 
@@ -68,7 +71,7 @@ def split_instruments(model: LinearModel) -> tuple[IntArray, IntArray]:
 
 @first_stage.register((MomentModel, Fit))
 def _fit_first_stage(model: MomentModel | Fit) -> dict[str, GmmFit]:
-    linear = linear_equation(model, "first_stage")
+    linear = substituted(model, "first_stage")
     at, names = linear.instrument_positions, linear.mom_names
     return {response[1]: regress(linear, response, at, names) for response in _endogenous(linear)}
 
@@ -77,7 +80,7 @@ def _fit_first_stage(model: MomentModel | Fit) -> dict[str, GmmFit]:
 def _fit_moment_strength(
     model: MomentModel | Fit, vcov_type: str | MomentCovariance | None = None
 ) -> pd.DataFrame:
-    linear = linear_equation(model, "moment_strength")
+    linear = substituted(model, "moment_strength")
     check_identified.raw(linear)
     if vcov_type is not None:
         linear = reconfigure(linear, vcov=covariance_spec(vcov_type))
@@ -96,7 +99,7 @@ def _fit_moment_strength(
 def _fit_dwh(fit: Fit, other: None = None, **vcov_options: Any) -> TestResult:
     if other is not None:
         raise SpecificationError(f"dwh compares a fit with a fit, not a {type(other).__name__}.")
-    model = linear_equation(fit, "dwh with one fit")
+    model = substituted(fit, "dwh with one fit")
     suspects = _endogenous(model)
     if not suspects:
         raise SpecificationError("Every regressor is an instrument, so none can be tested.")
@@ -125,6 +128,11 @@ def _hausman_test(fit: Fit, other: Fit, **vcov_options: Any) -> TestResult:
         raise SpecificationError(
             "The Hausman test compares two estimates of the same parameters, but one fit has "
             f"{listing(fit.par_names)} and the other {listing(other.par_names)}."
+        )
+    if asks(fit, vcov_options, "jackknife"):
+        raise SpecificationError(
+            "The Hausman test takes both covariances at one estimate, which the jackknife cannot "
+            "do. dwh with one fit takes jackknife=True."
         )
     one, two = (each.model.sample_rows for each in (fit, other))
     if not one.same_rows(two):

@@ -1,21 +1,25 @@
-"""GEL's LR, LM and J statistics, for the specification and for restrictions."""
+"""GEL's LR, LM, J and C statistics, for the specification and for restrictions."""
+
+from typing import Any
 
 import numpy as np
 
 from momentfit.covariance.base import smoothing_scale
-from momentfit.errors import SpecificationError
+from momentfit.errors import ConvergenceWarning, SpecificationError, on_trial, warn
 from momentfit.estimators.fit import is_feasible
 from momentfit.estimators.gel.fits import GelFit, probabilities
 from momentfit.generics.inference import spec_test
 from momentfit.generics.private import describe, lm_statistic, lr_statistic
+from momentfit.generics.remodel import drop_moments, update
 from momentfit.inference.hypothesis.restrictions import explained
-from momentfit.inference.hypothesis.specification import ALL_HOLD
+from momentfit.inference.hypothesis.specification import ALL_HOLD, identified_by, tested_words
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.models.defaults import jacobian_of, moments
 from momentfit.numerics import blocks, linalg
-from momentfit.options import spelling
+from momentfit.options import listing, plain, positions, spelling
 from momentfit.remodel.restricted import unrestricted
-from momentfit.types import FloatArray
+from momentfit.remodel.updating import as_given
+from momentfit.types import FloatArray, IntArray, Which
 
 
 def _size(fit: GelFit) -> float:
@@ -47,8 +51,61 @@ def _j(fit: GelFit) -> float:
 _STATISTICS = {"LR": _lr, "LM": _lm, "J": _j}
 
 
+def type_and_moments(type: Any, which: Which | None) -> tuple[str | None, Which | None]:
+    """Read the arguments of `spec_test`. The first is `which` unless it spells a type."""
+    spelt = isinstance(type, str) and plain(type) in map(plain, _STATISTICS)
+    if which is None and not spelt:
+        return None, type
+    kind = None if type is None else spelling("type", type, _STATISTICS)
+    if which is not None and kind not in (None, "LR"):
+        raise SpecificationError(f"The C test is a difference of LR statistics, not of {kind}.")
+    return kind, which
+
+
+def _tested(fit: GelFit, which: Which) -> IntArray:
+    names = fit.model.mom_names
+    try:
+        return positions(which, names, "moment")
+    except SpecificationError as error:
+        try:  # A model may know groups of moments by name.
+            kept = drop_moments(as_given(fit.model), which).mom_names
+        except SpecificationError:
+            raise SpecificationError(f"{error} The types of test are LR, LM and J.") from None
+        return np.flatnonzero([name not in kept for name in names])
+
+
+def _c_test(fit: GelFit, which: Which) -> TestResult:
+    """LR, less that of the same estimator without the moments `which`, on the same rows."""
+    if fit.convergence.status == "evaluated":
+        raise SpecificationError("The C test refits the model, and this fit is at given values.")
+    tested, usual = _tested(fit, which), spec_test.dispatch(GelFit)
+    if not tested.size:
+        raise SpecificationError("which must name at least one moment to test.")
+    if idle := [fit.model.mom_names[j] for j in tested if j not in fit.used]:
+        warn(f"The C test leaves out what the fit does not use: {listing(idle)}.")
+    names, null = tested_words(fit.model, tested)
+    whole, regular = usual(fit, "LR"), fit.regular
+    kept = [fit.model.mom_names[j] for j in fit.used if j not in tested]
+    statistic, df = whole.statistic, whole.df
+    if (fewer := identified_by(regular.model, kept, names)) is not None:
+        given = fit.call.options if fit.call else {}
+        options = {"restricted_lam": ()} if "restricted_lam" in given else {}
+        with on_trial():
+            rest = update(regular, model=fewer, **options)
+        if not rest.converged:
+            warn(f"The C test is unreliable: {rest.convergence.reason}.", ConvergenceWarning)
+        part = usual(rest, "LR")
+        statistic, df = statistic - part.statistic, df - part.df
+    return TestResult.chi2("C test", null, np.maximum(statistic, 0.0), df)
+
+
 @spec_test.register(GelFit)
-def _gel_spec_test(fit: GelFit, type: str | None = None) -> TestResult | TestSet:
+def _gel_spec_test(
+    fit: GelFit, type: Which | None = None, *, which: Which | None = None
+) -> TestResult | TestSet:
+    type, which = type_and_moments(type, which)
+    if which is not None:
+        return _c_test(fit, which)
     df = max(len(fit.distinct) - fit.regular.model.k, 0)
     met = is_feasible(fit)
     tests = {
@@ -58,7 +115,7 @@ def _gel_spec_test(fit: GelFit, type: str | None = None) -> TestResult | TestSet
             _STATISTICS[kind](fit) if met else np.inf,
             df if met else df + 1,
         )
-        for kind in (_STATISTICS if type is None else [spelling("type", type, _STATISTICS)])
+        for kind in (_STATISTICS if type is None else [type])
     }
     return TestSet(tests) if type is None else next(iter(tests.values()))
 

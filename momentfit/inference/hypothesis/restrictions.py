@@ -5,18 +5,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from scipy.linalg import null_space
 
-from momentfit.covariance.base import covariance_of
+from momentfit.covariance.base import covariance_of, one_variance
 from momentfit.covariance.weights import root_of
 from momentfit.errors import DataError, SpecificationError, warn
 from momentfit.estimators.fit import Fit, is_feasible
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.estimators.gmm.solver import objective
+from momentfit.estimators.kclass import KClassFit
 from momentfit.generics.doors import frame, series
 from momentfit.generics.inference import delta_method, hypothesis_test
 from momentfit.generics.private import describe, lm_statistic, lr_statistic
-from momentfit.inference.results import DeltaResult, TestResult, z_table
+from momentfit.inference.few.small import degrees_of_freedom
+from momentfit.inference.results import DeltaResult, FTest, TestResult, z_table
 from momentfit.inference.vcov.sandwich import whole_vector
 from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.numerics import derivatives, linalg
@@ -62,7 +65,11 @@ def _wald(fit: Fit, conditions: Sequence[Condition], options: dict[str, Any]) ->
         raise SpecificationError(NO_VARIANCE)
     statistic = wald_statistic(values, variance)
     null = listing(condition.text for condition in tested or conditions)
-    return TestResult.chi2("Wald test", null, statistic, len(tested))
+    if (df2 := degrees_of_freedom(fit, options)) is None:
+        return TestResult.chi2("Wald test", null, statistic, len(tested))
+    df, statistic = len(tested), statistic / max(len(tested), 1)
+    pvalue = special.fdtrc(df, df2, statistic) if df else np.nan
+    return FTest(name="Wald test", null=null, statistic=statistic, df=df, df2=df2, pvalue=pvalue)
 
 
 @hypothesis_test.register(Fit, object)
@@ -151,13 +158,15 @@ def _check_nested(
     return null_space(slopes) if outer.directions is None else outer.directions
 
 
-def _need_efficient(test: str, *fits: GmmFit) -> None:
+def need_efficient(test: str, *fits: GmmFit | KClassFit) -> None:
+    """Refuse fits after which the LR and LM tests are not χ²."""
     for fit in fits:
-        if not fit.efficient:
+        liml = fit.type == "LIML" and one_variance(fit.model)
+        if not (liml or getattr(fit, "efficient", False)):
             raise SpecificationError(
-                f"The {test} test is χ² only after efficient weights, and this fit is "
-                f"{describe.raw(fit)} without them. Refit by two-step, iterated or continuously "
-                "updated GMM, or use the Wald test."
+                f"The {test} test is χ² only after an efficient fit, and {describe.raw(fit)} is "
+                f"none for this model ({describe.raw(fit.model.vcov)}). Refit by two-step, "
+                "iterated or continuously updated GMM, or LIML under IID; or use the Wald test."
             )
 
 
@@ -165,7 +174,7 @@ def _need_efficient(test: str, *fits: GmmFit) -> None:
 def _fit_lr(fit_u: Fit, fit_r: Fit, **options: Any) -> float:
     raise SpecificationError(
         f"There is no LR test between {describe.raw(fit_u)} and {describe.raw(fit_r)}. "
-        "Fit both models by efficient GMM or by one kind of GEL, or use the Wald test."
+        "Fit both models by efficient GMM, by LIML or by one kind of GEL, or use the Wald test."
     )
 
 
@@ -178,7 +187,7 @@ def _fit_lm(fit_r: Fit, directions: FloatArray) -> float:
 def _gmm_lr(
     fit_u: GmmFit, fit_r: GmmFit, *, same_vcov: bool = True, first_step_weight: bool = False
 ) -> float:
-    _need_efficient("LR", fit_u, fit_r)
+    need_efficient("LR", fit_u, fit_r)
     own = flag("first_step_weight", first_step_weight)
     weights_u = weights_r = fit_u.weights if own else fit_u.optimal_weights()
     if not flag("same_vcov", same_vcov):
@@ -200,7 +209,7 @@ def explained(mean: FloatArray, jacobian: FloatArray) -> float:
 
 @lm_statistic.register(GmmFit)
 def _gmm_lm(fit_r: GmmFit, directions: FloatArray) -> float:
-    _need_efficient("LM", fit_r)
+    need_efficient("LM", fit_r)
     parent, h = unrestricted(fit_r.model)
     theta, root = h.expand(fit_r.estimate), root_of(fit_r.weights, parent)
     jacobian = whitened_jacobian(parent, theta, root) @ directions
@@ -243,6 +252,7 @@ def _fit_delta_method(fit: Fit, function: Any, **vcov_options: Any) -> DeltaResu
         raise SpecificationError("The function is not finite, or not smooth, at the estimate.")
     matrix = slopes @ covariance @ slopes.T
     np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
-    table = z_table(series(values, labels), matrix)
+    df = degrees_of_freedom(fit, vcov_options)
+    table = z_table(series(values, labels), matrix, df)
     columns = [float(table[name].iloc[0]) if single else table[name] for name in table]
-    return DeltaResult(columns[0], columns[1], columns[2], columns[3], frame(matrix, labels))
+    return DeltaResult(columns[0], columns[1], columns[2], columns[3], frame(matrix, labels), df)

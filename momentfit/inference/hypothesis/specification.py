@@ -29,7 +29,7 @@ from momentfit.inference.vcov.sandwich import df_factor
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.options import flag, listing, positions
-from momentfit.types import Which
+from momentfit.types import IntArray, Which
 
 ALL_HOLD = "every moment has mean zero"
 _NEARLY_EFFICIENT = (
@@ -119,24 +119,36 @@ def _regular(
     return _regular(fit.regular, which, given)
 
 
+def tested_words(model: MomentModel, tested: IntArray) -> tuple[str, str]:
+    """The moments of a C test by name, and its null."""
+    names = listing((model.mom_names[j] for j in tested), 6)
+    verb = "holds" if len(tested) == 1 else "hold"
+    return names, f"{names} {verb}, given that the other moments do"
+
+
+def identified_by(model: MomentModel, kept: Any, tested: str) -> MomentModel | None:
+    """The model on the moments that a C test keeps; None if it keeps none, and needs none."""
+    try:
+        if len(kept) < model.k:
+            raise IdentificationError(f"{len(kept)} moments are left for {model.k} parameters.")
+        fewer = select_moments(model, kept) if len(kept) else None
+        if fewer is not None:
+            check_identified.raw(fewer)
+    except IdentificationError as error:
+        raise IdentificationError(
+            f"The C test of {tested} needs the other moments to identify the model. {error}"
+        ) from None
+    return fewer
+
+
 def c_test(fit: GmmFit, which: Which, weights: MomentWeights, scale: float = 1.0) -> TestResult:
     """The difference of two minima under one S, which is therefore never negative."""
     model = fit.model
     tested = positions(which, model.mom_names, "moment")
     if not tested.size:
         raise SpecificationError("which must name at least one moment to test.")
-    names = listing((model.mom_names[j] for j in tested), 6)
-    kept = np.setdiff1d(range(model.q), tested)
-    try:
-        if len(kept) < model.k:
-            raise IdentificationError(f"{len(kept)} moments are left for {model.k} parameters.")
-        fewer = select_moments(model, kept) if kept.size else None
-        if fewer is not None:
-            check_identified.raw(fewer)
-    except IdentificationError as error:
-        raise IdentificationError(
-            f"The C test of {names} needs the other moments to identify the model. {error}"
-        ) from None
+    (names, null), kept = tested_words(model, tested), np.setdiff1d(range(model.q), tested)
+    fewer = identified_by(model, kept, names)
     how = SearchOptions(**limits_of(fit))
 
     def least(model: MomentModel, weights: MomentWeights) -> float:
@@ -150,5 +162,4 @@ def c_test(fit: GmmFit, which: Which, weights: MomentWeights, scale: float = 1.0
     if fewer is not None:
         some = weights_of_some(root, kept)
         statistic, df = statistic - least(fewer, RootWeights(some, fewer.mom_names)), df - len(some)
-    null = f"{names} {'holds' if len(tested) == 1 else 'hold'}, given that the other moments do"
     return TestResult.chi2("C test", null, max(statistic, 0.0) * scale, df)

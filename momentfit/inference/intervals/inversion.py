@@ -1,4 +1,4 @@
-"""Confidence intervals and regions that invert GEL's LR, LM or J statistic."""
+"""Confidence intervals and regions: Wald's, or those that invert an LR, LM or J statistic."""
 
 import functools
 from typing import Any
@@ -8,99 +8,87 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentfit.errors import ConvergenceWarning, SpecificationError, on_trial, quietly, warn
+from momentfit.errors import ConvergenceWarning, SpecificationError, warn
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gel.fits import GelFit
-from momentfit.estimators.gel.solver import GelProblem, search_gel
-from momentfit.estimators.optimizers import LocalSearch
-from momentfit.estimators.solving import FellBack, SearchOptions, limits_of
 from momentfit.generics.doors import frame
-from momentfit.generics.gel import gel_fit, solve_gel
-from momentfit.generics.inference import conf_region, confint, spec_test
-from momentfit.generics.remodel import rest_model, update
-from momentfit.inference.intervals.regions import INTERVAL_TYPES, ConfidenceRegion, chosen, ellipse
+from momentfit.generics.inference import SMALL_SAMPLE, conf_region, confint
+from momentfit.inference.intervals.profiles import Profile, Trial, profile_of
+from momentfit.inference.intervals.regions import (
+    ConfidenceRegion,
+    chosen,
+    ellipse,
+    wald_intervals,
+    wald_region,
+)
 from momentfit.inference.vcov.sandwich import whole_vector
 from momentfit.keywords import Keywords
 from momentfit.numerics.optimize.crossing import first_crossing
 from momentfit.options import listing, plain, real, spelling
-from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray, Which
+
+_USUAL = {"rob_to_miss": False}  # The covariance only guides the search.
 
 
 @attrs.frozen(eq=False)
-class GelProfile:
-    """T(c): a specification statistic with some parameters fixed at c, less its value at θ̂."""
+class Inversion:
+    """The search for the values of the parameters `names` at which a profile rejects."""
 
-    fit: GelFit
-    kind: str
+    profile: Profile
+    names: list[str]
     at: list[int]
     whole: FloatArray
     covariance: FloatArray
-    base: float
 
     @classmethod
-    def of(cls, fit: GelFit, kind: str, names: list[str]) -> "GelProfile":
-        if not fit.converged or fit.convergence.status == "evaluated":
-            raise SpecificationError(
-                "An inverted test is measured from the minimum, and this fit is not at one: "
-                f"{fit.convergence.reason}."
-            )
-        estimates, covariance = whole_vector(fit, {"rob_to_miss": False})
+    def of(cls, profile: Profile, names: list[str]) -> "Inversion":
+        estimates, covariance = whole_vector(profile.fit, _USUAL)
         at = [list(estimates.index).index(name) for name in names]
-        return cls(fit, kind, at, estimates.to_numpy(), covariance, spec_test(fit, kind).statistic)
+        return cls(profile, names, at, estimates.to_numpy(), covariance)
 
-    def refit(self, values: FloatArray, start: FloatArray, nu: FloatArray) -> GelFit | None:
-        """The fit with the parameters fixed; None if restrictions or bounds rule that out."""
-        fit, names = self.fit.regular, unrestricted(self.fit.model)[1].names
-        how = SearchOptions(**limits_of(fit), optimizer=LocalSearch())
-        try:
-            fixed = {names[j]: value for j, value in zip(self.at, values, strict=True)}
-            model = rest_model.raw(fit.model, fixed)
-            if fit.call and (solve_gel.own(model) or gel_fit.own(model)):
-                with on_trial():
-                    return update(fit, model=model, theta0=start[model.restriction.free])
-            with quietly():
-                setup = GelProblem(model, fit.used, fit.inner)
-                found = search_gel(setup, start[model.restriction.free], nu, how)
-        except SpecificationError:
-            return None
-        return attrs.evolve(
-            fit,
-            model=model,
-            theta=found.theta.to_numpy(),
-            lambda_=found.lambda_.to_numpy(),
-            objective=np.inf if found.objective is None else found.objective,
-            convergence=found.convergence,
-            reduction=None,
-        )
+    def trial(self, offset: FloatArray, state: FloatArray) -> Trial:
+        values = self.whole[self.at] + offset
+        return self.profile.at(dict(zip(self.names, values, strict=True)), state)
+
+    @property
+    def state(self) -> FloatArray:
+        return np.r_[self.whole, self.profile.multipliers]
 
     def slide(self, offset: FloatArray) -> FloatArray:
-        """Wald's guess at the whole vector's move when the fixed parameters move by `offset`."""
+        """Wald's guess at the state's move when the fixed parameters move by `offset`."""
         block = self.covariance[np.ix_(self.at, self.at)]
-        return self.covariance[:, self.at] @ np.linalg.solve(block, offset)
+        move = self.covariance[:, self.at] @ np.linalg.solve(block, offset)
+        return np.pad(move, (0, len(self.profile.multipliers)))
+
+    def require_centre(self, critical: float) -> None:
+        """Refuse an LM test that rejects the estimate itself, as its other weights let it."""
+        if self.profile.kind != "LM" or isinstance(self.profile.fit, GelFit):
+            return
+        statistic = self.trial(np.zeros(len(self.at)), self.state).statistic
+        if not statistic < critical:
+            raise SpecificationError(
+                f"The LM test rejects the estimate of {listing(self.names)} itself (LM = "
+                f"{statistic:.3g}), so no set surrounds it. The moments may be false or weak: "
+                "see spec_test, and use conf_set."
+            )
 
     def reach(self, offset: FloatArray, critical: float) -> float:
         """How many times `offset` one can go from the estimate before the test rejects."""
         # Each refit starts on the line through the two nearest solutions; at first, on Wald's.
-        slide = np.pad(self.slide(offset), (0, len(self.fit.nu)))
-        path, doubts = {0.0: np.r_[self.whole, self.fit.nu]}, {}
-        k = len(self.whole)
+        slide, path, doubts = self.slide(offset), {0.0: self.state}, {}
 
         def statistic(t: float) -> float:
             a, b = (sorted(path, key=lambda s: abs(s - t)) * 2)[:2]
             slope = slide if a == b else (path[b] - path[a]) / (b - a)
-            guess = path[a] + (t - a) * slope
-            refit = self.refit(self.whole[self.at] + t * offset, guess[:k], guess[k:])
-            if refit is None:
-                return np.inf
-            settled = refit.converged or isinstance(refit.convergence, FellBack)
-            doubts[t] = not settled and np.isfinite(refit.objective)
-            if refit.converged:
-                path[t] = np.r_[unrestricted(refit.model)[1].expand(refit.estimate), refit.nu]
-            return spec_test(refit, self.kind).statistic - self.base
+            found = self.trial(t * offset, path[a] + (t - a) * slope)
+            doubts[t] = found.doubtful
+            if found.state is not None:
+                path[t] = found.state
+            return found.statistic
 
-        end = first_crossing(statistic, critical, 1.0 if self.kind == "LR" else 0.7)
-        if np.isfinite(end) and doubts and doubts[min(doubts, key=lambda t: abs(t - end))]:
+        end = first_crossing(statistic, critical, 1.0 if self.profile.kind == "LR" else 0.7)
+        nearest = sorted(doubts, key=lambda t: abs(t - end))[:2]
+        if np.isfinite(end) and any(doubts[t] for t in nearest if abs(t - end) < 1e-2 * end):
             warn(
                 "A refit did not converge at the edge of the confidence set, which may therefore "
                 "be too small.",
@@ -109,15 +97,21 @@ class GelProfile:
         return end
 
     def excess(self, critical: float, values: FloatArray) -> float:
-        """T(c) less the critical value."""
-        start = self.whole + self.slide(values - self.whole[self.at])
-        if (refit := self.refit(values, start, self.fit.nu)) is None:
-            return np.inf
-        return spec_test(refit, self.kind).statistic - self.base - critical
+        """The statistic less the critical value."""
+        offset = values - self.whole[self.at]
+        return self.trial(offset, self.state + self.slide(offset)).statistic - critical
+
+
+def _kind(type: str, options: dict[str, Any]) -> str:
+    kind = spelling("type", type, ("Wald", "invLR", "invLM", "invJ"))
+    if kind == "Wald" and options.pop("corr", None) is not None:
+        raise SpecificationError("corr scales the critical value of an inverted test, not Wald's.")
+    return kind
 
 
 def _critical(df: int, level: float, options: dict[str, Any]) -> float:
-    known = ("corr", "of", "full", "df_adj", "rob_to_miss", "with_imp_prob")
+    known = ["corr", "of", "full", "df_adj", "rob_to_miss", "with_imp_prob", *SMALL_SAMPLE]
+    known += ["sandwich", "bread_only", "model_vcov", "windmeijer"]
     options = Keywords("confint", known).respell(options)
     corr = options.pop("corr", None)
     if plain(str(options.pop("of", "theta"))) != "theta":
@@ -130,33 +124,27 @@ def _critical(df: int, level: float, options: dict[str, Any]) -> float:
     return quantile if corr is None else quantile * real("corr", corr, 0)
 
 
-@confint.register(GelFit)
-def _gel_confint(
-    fit: GelFit,
-    parm: Which | None = None,
-    *,
-    level: float = 0.95,
-    type: str = "Wald",
-    **options: Any,
+@confint.register(Fit)
+def _fit_confint(
+    fit: Fit, parm: Which | None = None, *, level: float = 0.95, type: str = "Wald", **options: Any
 ) -> pd.DataFrame:
-    kind = spelling("type", type, INTERVAL_TYPES)
-    if kind == "Wald":
-        return confint.dispatch(Fit)(fit, parm, level=level, **options)
-    critical = _critical(1, level, options)
-    estimates, matrix = chosen(fit, parm, {"full": options.get("full"), "rob_to_miss": False})
-    profile = GelProfile.of(fit, kind.removeprefix("inv"), list(estimates.index))
+    if (kind := _kind(type, options)) == "Wald":
+        return wald_intervals(fit, parm, level, options)
+    profile, critical = profile_of(fit, kind.removeprefix("inv")), _critical(1, level, options)
+    estimates, matrix = chosen(fit, parm, {"full": options.get("full"), **_USUAL})
+    every = Inversion.of(profile, list(estimates.index))
     ends = np.repeat(estimates.to_numpy()[:, None], 2, axis=1)
-    for row, at, variance in zip(ends, profile.at, matrix.diagonal(), strict=True):
+    for row, name, at, variance in zip(ends, every.names, every.at, matrix.diagonal(), strict=True):
         if variance != 0:  # A parameter that a restriction fixes stays a point.
-            half = np.sqrt(critical * variance)
-            one = attrs.evolve(profile, at=[at])
+            half, one = np.sqrt(critical * variance), attrs.evolve(every, names=[name], at=[at])
+            one.require_centre(critical)
             row += [side * one.reach(np.array([side]), critical) for side in (-half, half)]
     return frame(ends, tuple(estimates.index), ("lower", "upper"))
 
 
-@conf_region.register(GelFit)
-def _gel_conf_region(
-    fit: GelFit,
+@conf_region.register(Fit)
+def _fit_conf_region(
+    fit: Fit,
     parm: Which,
     *,
     level: float = 0.95,
@@ -164,15 +152,16 @@ def _gel_conf_region(
     npoints: int = 50,
     **options: Any,
 ) -> ConfidenceRegion:
-    kind = spelling("type", type, INTERVAL_TYPES)
-    if kind == "Wald":
-        return conf_region.dispatch(Fit)(fit, parm, level=level, npoints=npoints, **options)
-    critical = _critical(2, level, options)
-    usual = {"full": options.get("full"), "rob_to_miss": False}
+    if (kind := _kind(type, options)) == "Wald":
+        return wald_region(fit, parm, level, npoints, options)
+    profile, critical = profile_of(fit, kind.removeprefix("inv")), _critical(2, level, options)
+    usual = {"full": options.get("full"), **_USUAL}
     estimates, _, offsets = ellipse(fit, parm, level, npoints, usual)
-    profile = GelProfile.of(fit, kind.removeprefix("inv"), list(estimates.index))
-    reaches = [profile.reach(offset, critical) for offset in offsets[:-1]]
+    both = Inversion.of(profile, list(estimates.index))
+    both.require_centre(critical)
+    reaches = [both.reach(offset, critical) for offset in offsets[:-1]]
     moves = offsets * np.array([*reaches, reaches[0]])[:, None]
     points = pd.DataFrame(estimates.to_numpy() + moves, columns=estimates.index)
-    excess = functools.partial(profile.excess, critical)
-    return ConfidenceRegion(points, estimates, level, kind, excess)
+    return ConfidenceRegion(
+        points, estimates, level, kind, functools.partial(both.excess, critical)
+    )

@@ -12,15 +12,14 @@ from scipy import special
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.doors import frame, series
-from momentfit.generics.inference import coef, conf_region, confint, vcov
-from momentfit.generics.private import describe
+from momentfit.generics.inference import coef, vcov
 from momentfit.generics.report import Plottable
+from momentfit.inference.few.small import degrees_of_freedom
+from momentfit.inference.results import two_sided_quantile
 from momentfit.inference.vcov.sandwich import whole_vector
 from momentfit.numerics import linalg
-from momentfit.options import finite_vector, listing, plain, positions, real, spelling, whole
+from momentfit.options import finite_vector, listing, plain, positions, real, whole
 from momentfit.types import FloatArray, Theta, Which
-
-INTERVAL_TYPES = ("Wald", "invLR", "invLM", "invJ")
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -69,22 +68,11 @@ def chosen(
     return estimates.iloc[at], matrix[np.ix_(at, at)]
 
 
-def _only_wald(fit: Fit, type: str, options: dict[str, Any]) -> None:
-    if options.pop("corr", None) is not None:
-        raise SpecificationError("corr scales the critical value of an inverted test, not Wald's.")
-    if spelling("type", type, INTERVAL_TYPES) != "Wald":
-        raise SpecificationError(
-            f"type={type!r} inverts a GEL test, and this fit is {describe.raw(fit)}. Use gel_fit, "
-            "or conf_set for a set that inverts a GMM test."
-        )
-
-
-@confint.register(Fit)
-def _fit_confint(
-    fit: Fit, parm: Which | None = None, *, level: float = 0.95, type: str = "Wald", **options: Any
+def wald_intervals(
+    fit: Fit, parm: Which | None, level: float, options: dict[str, Any]
 ) -> pd.DataFrame:
-    _only_wald(fit, type, options)
-    quantile = special.ndtri((1 + real("level", level, 0, 1)) / 2)
+    """The estimates, less and plus a quantile times their standard errors."""
+    quantile = two_sided_quantile(level, degrees_of_freedom(fit, options))
     estimates, matrix = chosen(fit, parm, options)
     errors = np.sqrt(matrix.diagonal())
     ends = estimates.to_numpy()[:, None] + np.outer(errors, [-quantile, quantile])
@@ -104,7 +92,9 @@ def ellipse(
             f"There is no region for {listing(estimates.index)}: their covariance is singular, as "
             "when a restriction fixes one or ties them together."
         )
-    root = root * np.sqrt(special.chdtri(2, 1 - real("level", level, 0, 1)))
+    level, df = real("level", level, 0, 1), degrees_of_freedom(fit, options)
+    critical = special.chdtri(2, 1 - level) if df is None else 2 * special.fdtri(2, df, level)
+    root = root * np.sqrt(critical)
     angles = np.linspace(0, 2 * np.pi, whole("npoints", npoints, 3, 100_000))
     return estimates, root, np.column_stack([np.cos(angles), np.sin(angles)]) @ root
 
@@ -113,17 +103,10 @@ def _outside(centre: FloatArray, whiten: FloatArray, point: FloatArray) -> float
     return float(np.linalg.norm((point - centre) @ whiten)) - 1
 
 
-@conf_region.register(Fit)
-def _fit_conf_region(
-    fit: Fit,
-    parm: Which,
-    *,
-    level: float = 0.95,
-    type: str = "Wald",
-    npoints: int = 50,
-    **options: Any,
+def wald_region(
+    fit: Fit, parm: Which, level: float, npoints: int, options: dict[str, Any]
 ) -> ConfidenceRegion:
-    _only_wald(fit, type, options)
+    """The ellipse in which the Wald test accepts."""
     estimates, root, offsets = ellipse(fit, parm, level, npoints, options)
     centre, names = np.asarray(estimates, np.float64), tuple(estimates.index)
     points = pd.DataFrame(centre + offsets, columns=list(names))

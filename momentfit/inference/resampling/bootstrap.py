@@ -1,6 +1,6 @@
 """The bootstrap of any fit: check that it can be redone on drawn rows, then redo it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -16,32 +16,24 @@ from momentfit.errors import (
     PassedOverWarning,
     SpecificationError,
     on_trial,
-    quietly,
     warn,
 )
 from momentfit.estimators.fit import Fit
-from momentfit.estimators.optimizers import LocalSearch, MultiStart
 from momentfit.generics.inference import spec_test, vcov
 from momentfit.generics.private import describe
-from momentfit.generics.remodel import update
 from momentfit.generics.resampling import Seed, bootstrap
 from momentfit.inference.resampling.parallel import Failure, Job, in_words, read_run, repeat, tally
+from momentfit.inference.resampling.refitting import AGREEMENT, refit, starts
 from momentfit.inference.resampling.result import BootstrapResult, Figures
 from momentfit.inference.resampling.schemes import CircularBlocks, Resampler, resampler_for
+from momentfit.inference.resampling.studentising import miss_robust_vcov
 from momentfit.inference.results import TestSet
-from momentfit.inference.vcov.misspecification import miss_robust_vcov
 from momentfit.inference.vcov.sandwich import expanded
-from momentfit.keywords import Keywords
-from momentfit.models.base import MomentModel, own_fields
+from momentfit.models.base import MomentModel
 from momentfit.options import listing
 from momentfit.remodel.base import original
-from momentfit.remodel.converting import as_subclass
 from momentfit.remodel.restricted import unrestricted
 from momentfit.remodel.selection import OtherMomentsError
-from momentfit.remodel.settings import reconfigure
-
-AGREEMENT = 0.01
-"""How closely a refit on all rows must repeat the fit, in standard errors."""
 
 
 @attrs.frozen(eq=False)
@@ -60,24 +52,9 @@ class Refitter:
             return self.figures(self.refit(self.plan.draw(rng)))
 
     def refit(self, model: MomentModel) -> Fit:
-        fit, options = self.fit, dict(self.start)
-        if "model_start" in options:
-            model = reconfigure(model, theta0=options.pop("model_start"))
-        if "optimizer" in options:
-            with quietly() as notes:
-                found: Fit = update(fit, model=model, **options)
-            if found.converged:
-                for note in notes:
-                    warn(note)
-            else:
-                found = update(fit, model=model, theta0=options["theta0"])
-        else:
-            found = update(fit, model=model, **options)
+        found = refit(self.fit, model, self.start)
         if not found.converged:
             raise Failure(f"The refit did not converge: {found.convergence.reason}.")
-        if type(found) is not type(fit) and isinstance(fit, type(found)):
-            # The fit was converted to a subclass after it was made, so its refits are too.
-            found = as_subclass(found, type(fit), own_fields(fit, type(found)))
         return found
 
     def figures(self, fit: Fit) -> Figures:
@@ -129,21 +106,6 @@ def _has_test(fit: Fit) -> tuple[bool, str | None]:
         return False, str(error)
 
 
-def _starts(fit: Fit) -> Iterator[dict[str, Any]]:
-    """The ways of starting a refit, the warmest first."""
-    if fit.call is not None and fit.model.k:
-        taken = Keywords.of(fit.call.estimator, "").names
-        optimizer = fit.call.options.get("optimizer")
-        if "theta0" not in taken:
-            yield {"model_start": fit.estimate}
-        else:
-            # A user's choice of method stays: the moments may need it.
-            if "optimizer" in taken and (optimizer is None or isinstance(optimizer, MultiStart)):
-                yield {"theta0": fit.estimate, "optimizer": LocalSearch()}
-            yield {"theta0": fit.estimate}
-    yield {}
-
-
 def _faithful(cold: Refitter, sample: Figures, notes: list[Note]) -> tuple[Refitter, Figures]:
     """Find the warmest refit that gives the fit back from all its rows, and its figures.
 
@@ -152,7 +114,7 @@ def _faithful(cold: Refitter, sample: Figures, notes: list[Note]) -> tuple[Refit
     """
     cause, rows = None, cold.plan.every_row()
     room = AGREEMENT * sample.errors + 1e-9 * np.abs(sample.theta)
-    for start in _starts(cold.fit):
+    for start in starts(cold.fit, cold.fit.estimate):
         refitter = attrs.evolve(cold, start=start)
         try:
             again = refitter.figures(refitter.refit(rows))

@@ -89,7 +89,7 @@ def repeat(job: Job, reps: int, n_jobs: int | None, label: str) -> list[Replicat
     alone = _nested.get() or n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules)
     outcomes: list[Replication] = []
     source = contextlib.nullcontext(map(job.run, range(reps)))
-    with _progress(reps, label) as advance, source if alone else _workers(job, reps, n_jobs) as run:
+    with progress(reps, label) as advance, source if alone else _workers(job, reps, n_jobs) as run:
         for outcome in run:
             outcomes.append(outcome)
             advance()
@@ -128,7 +128,8 @@ def _run(key: str, parcel: Parcel | None, index: int) -> Replication:
 
 
 @contextlib.contextmanager
-def _progress(total: int, label: str) -> Iterator[Callable[[], object]]:
+def progress(total: int, label: str) -> Iterator[Callable[[], object]]:
+    """A bar for a long run, at a terminal or in a notebook. Calling the result advances it."""
     at_terminal = getattr(sys.stderr, "isatty", lambda: False)()
     if _nested.get() or not (at_terminal or "ipykernel" in sys.modules):
         yield lambda: None

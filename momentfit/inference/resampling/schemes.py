@@ -22,6 +22,7 @@ from momentfit.generics.models import freeze_vcov, moment_vcov
 from momentfit.generics.private import describe, linear_layout, recentre
 from momentfit.generics.remodel import shift_moments, subset
 from momentfit.inference.resampling.parallel import Failure
+from momentfit.inference.resampling.refitting import as_subset
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, moments
 from momentfit.models.linear import LinearModel
@@ -179,9 +180,7 @@ class Resampler:
 
     def every_row(self) -> MomentModel:
         """The sample itself, re-modelled as a draw is."""
-        # A step that changes nothing is not taken, so the rows go round by one and back.
-        model, rows = self.sample, np.arange(self.sample.n)
-        model = _taken(_taken(model, np.roll(rows, 1)), np.roll(rows, -1))
+        model = as_subset(self.sample)
         if self.adjust is not None:
             model = shift_moments.raw(model, np.full(model.q, np.finfo(float).tiny))
         return self._smoothed(model)

@@ -11,10 +11,9 @@ from scipy import special
 from momentfit.errors import IdentificationError, SpecificationError, quietly
 from momentfit.estimators.kclass import on_its_model
 from momentfit.generics.weak import ar_test, clr_test
-from momentfit.inference.results import TestResult
+from momentfit.inference.results import FTest, TestResult
 from momentfit.inference.weak.ratio import Ratio
 from momentfit.inference.weak.reduced_form import ReducedForm
-from momentfit.inference.weak.results import FTest
 from momentfit.models.base import MomentModel
 from momentfit.numerics import linalg
 from momentfit.options import by_name, finite_vector, listing, position, positions

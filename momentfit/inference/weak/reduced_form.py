@@ -17,11 +17,12 @@ from momentfit.inference.weak.covariances import reinstrumented, require_rows_su
 from momentfit.inference.weak.ratio import LinearRows, Ratio, whitener
 from momentfit.models.base import MomentModel
 from momentfit.models.identification import dependence, rounded_dependence
-from momentfit.models.linear import LinearModel, linear_equation
+from momentfit.models.linear import LinearModel
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import linalg
 from momentfit.numerics.blocks import Products
 from momentfit.options import listing
+from momentfit.remodel.substitution import substituted
 from momentfit.types import FloatArray
 
 
@@ -44,7 +45,7 @@ class ReducedForm:
 
     @classmethod
     def of(cls, given: MomentModel, purpose: str) -> "ReducedForm":
-        model = linear_equation(given, purpose)
+        model = substituted(given, purpose)
         n, root = model.row_weights.size, model.store.root(model.row_weights)
         included, excluded = split_instruments(model)
         names = tuple(model.par_names[j] for j in np.flatnonzero(model.is_endo))
@@ -131,6 +132,25 @@ class ReducedForm:
             return float(u @ u) * np.eye(self.excluded)
         length = float(np.linalg.norm(u))
         return self._factor * length**2 * covariance_of(self._products, -u / length)
+
+    def plain_covariance(self, instruments: FloatArray, error: FloatArray) -> FloatArray:
+        """S, uncentred and without factors, for √n Q `instruments` times [√n Q, V̊] `error`."""
+        model, count = self.model, instruments.shape[1]
+        spec = _small_sample(model)
+        z = self.columns[:, : self.excluded] @ instruments
+        products = reinstrumented(
+            model,
+            np.column_stack([z, self.columns @ error]),
+            [f"instrument_{j}" for j in range(count)],
+            par_names=["none"],
+            regressor_positions=np.array([model.store.width]),
+            response_position=model.store.width + count,
+            theta0=None,
+            encoder=None,
+            vcov=attrs.evolve(spec, cadjust=False) if isinstance(spec, Cluster) else spec,
+            centered_vcov=False,
+        )
+        return covariance_of(products, np.zeros(1))
 
     @functools.cached_property
     def joint(self) -> FloatArray:

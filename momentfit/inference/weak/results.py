@@ -17,16 +17,6 @@ from momentfit.types import FloatArray
 
 
 @attrs.frozen(kw_only=True, repr=False)
-class FTest(TestResult):
-    """A test referred to F(`df`, `df2`)."""
-
-    df2: int
-
-    def __repr__(self) -> str:
-        return TestResult.__repr__(self).replace(", pvalue=", f", df2={self.df2}, pvalue=", 1)
-
-
-@attrs.frozen(kw_only=True, repr=False)
 class StrengthTest(TestResult):
     """A first-stage F. Its `pvalue` is for underidentification, which is less than weakness.
 

@@ -1,4 +1,4 @@
-"""Confidence sets that invert the AR, CLR, K and S tests."""
+"""Confidence sets that invert the AR, CLR, K and S tests; and the door to the wild ones."""
 
 import functools
 import math
@@ -22,7 +22,9 @@ from momentfit.estimators.exact import tell
 from momentfit.estimators.kclass import on_its_model
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.private import check_identified
+from momentfit.generics.resampling import Seed
 from momentfit.generics.weak import conf_set
+from momentfit.inference.few.wild_sets import wild_set
 from momentfit.inference.weak.condensed import condensed
 from momentfit.inference.weak.inversion import Decision, Ruler, accepted, grid
 from momentfit.inference.weak.kleibergen import (
@@ -48,6 +50,7 @@ from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.numerics import linalg
 from momentfit.options import listing, position, real, spelling
 from momentfit.remodel.reduction import carried
+from momentfit.remodel.updating import as_given
 from momentfit.types import FloatArray
 
 _NOWHERE = Decision(math.nan, math.nan)
@@ -272,10 +275,21 @@ def _pvalue(test: Callable[[float], Decision], beta: float) -> float:
 
 @conf_set.register(MomentModel)
 def _general_conf_set(
-    model: MomentModel, parm: str | int, *, type: str = "AR", level: float = 0.95
+    model: MomentModel,
+    parm: str | int,
+    *,
+    type: str = "AR",
+    level: float = 0.95,
+    reps: int | None = None,
+    seed: Seed = None,
 ) -> ConfidenceSet:
-    type, level = spelling("type", type, _PLANS), real("level", level, 0, 1)
-    j = position(parm, model.par_names)
+    type = spelling("type", type, (*_PLANS, "wild", "wild score"))
+    level, j = real("level", level, 0, 1), position(parm, model.par_names)
+    if type not in _PLANS:
+        reps, seed = 9999 if reps is None else reps, 0 if seed is None else seed
+        return wild_set(as_given(model), j, type, level, reps, seed)
+    if reps is not None or seed is not None:
+        raise SpecificationError(f"The {type} set draws nothing, so it takes no reps or seed.")
     with recording():
         plan = _PLANS[type](model, j, 1 - level)
         check = plan.check or plan.test

@@ -16,7 +16,8 @@ from scipy import special
 
 from momentfit.covariance.specs import HAC
 from momentfit.estimators.kclass import on_its_model, ratio_directions
-from momentfit.generics.weak import cd_test, kp_test, mop_test, stock_yogo, sw_test
+from momentfit.generics.weak import cd_test, kp_test, mop_test, stock_yogo, sw_test, underid_test
+from momentfit.inference.results import TestResult
 from momentfit.inference.weak.ratio import complement
 from momentfit.inference.weak.reduced_form import ReducedForm
 from momentfit.inference.weak.results import EffectiveF, StrengthTest
@@ -44,7 +45,8 @@ def _critical_values(m: int, excluded: int) -> "dict[str, pd.Series[float]]":
     }
 
 
-def _first_stage(model: MomentModel, purpose: str) -> ReducedForm:
+def identified_form(model: MomentModel, purpose: str) -> ReducedForm:
+    """The reduced form of an equation that has enough instruments."""
     form = ReducedForm.of(model, purpose)
     check_order(form.model)
     return form
@@ -52,7 +54,7 @@ def _first_stage(model: MomentModel, purpose: str) -> ReducedForm:
 
 @stock_yogo.register(MomentModel)
 def _general_stock_yogo(model: MomentModel) -> "dict[str, pd.Series[float]]":
-    form = _first_stage(model, "stock_yogo")
+    form = identified_form(model, "stock_yogo")
     return _critical_values(form.m, form.excluded)
 
 
@@ -78,17 +80,35 @@ def _rank_test(form: ReducedForm, name: str, robust: bool) -> StrengthTest:
 
 @cd_test.register(MomentModel)
 def _general_cd_test(model: MomentModel) -> StrengthTest:
-    return _rank_test(_first_stage(model, "cd_test"), "Cragg-Donald F", robust=False)
+    return _rank_test(identified_form(model, "cd_test"), "Cragg-Donald F", robust=False)
 
 
 @kp_test.register(MomentModel)
 def _general_kp_test(model: MomentModel) -> StrengthTest:
-    return _rank_test(_first_stage(model, "kp_test"), "Kleibergen-Paap F", robust=True)
+    return _rank_test(identified_form(model, "kp_test"), "Kleibergen-Paap F", robust=True)
+
+
+@underid_test.register(MomentModel)
+def _general_underid_test(model: MomentModel) -> TestResult:
+    form = identified_form(model, "underid_test")
+    means, loadings, n = form.means[:, :-1], form.loadings[:, :-1], form.model.row_weights.size
+    directions = ratio_directions(means, loadings)
+    fit, u = means @ directions[:, 0], loadings @ directions[:, 0]
+    if form.homoskedastic:
+        name = "Anderson's LM test"
+        statistic = float(n * (fit @ fit) / (fit @ fit + form.spare_rows * u @ u))
+    else:
+        name, rest = "Kleibergen-Paap rk LM test", complement(means @ directions[:, 1:])
+        # Under the null the instruments explain nothing, so the regressor stands for its errors.
+        variance = form.plain_covariance(rest, np.r_[fit / np.sqrt(n), u])
+        statistic = float(np.sum((form.whiten(variance) @ (fit @ rest)) ** 2))
+    null = f"the instruments do not identify {listing(form.names)}"
+    return TestResult.chi2(name, null, statistic, form.excluded - form.m + 1)
 
 
 @sw_test.register(MomentModel)
 def _general_sw_test(model: MomentModel, j: str | int = 0) -> StrengthTest:
-    form = _first_stage(model, "sw_test")
+    form = identified_form(model, "sw_test")
     at = position(j, form.names, "endogenous regressor")
     others, b = np.delete(np.arange(form.m), at), np.eye(form.m + 1)[at]
     scale = linalg.nonzero(linalg.norms(form.means[:, others]))
@@ -154,7 +174,7 @@ def _general_mop_test(
     tau, size = real("tau", tau, 1e-4, 1, closed=True), real("size", size, 0, 1)
     liml = spelling("estimator", estimator, ("TSLS", "2SLS", "LIML")) == "LIML"
     simplified, form = flag("simplified", simplified), ReducedForm.of(model, "mop_test")
-    form.require_one("Use kp_test or sw_test.")
+    form.require_one("Use lewis_mertens_test, kp_test or sw_test.")
     if not simplified and len(form.loadings) < 2:
         form.singular(2 * form.excluded)
     if simplified and not isinstance(model.vcov, HAC):
@@ -182,5 +202,5 @@ def _general_mop_test(
     )
 
 
-for _function in (stock_yogo, cd_test, kp_test, sw_test, mop_test):
+for _function in (stock_yogo, cd_test, kp_test, sw_test, mop_test, underid_test):
     on_its_model(_function)
