@@ -5,13 +5,14 @@ import functools
 import math
 import numbers
 import re
+from collections import OrderedDict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from momentfit.copies import own_copy
 from momentfit.errors import SpecificationError
 from momentfit.types import FloatArray, IntArray, Theta, Which
 
@@ -195,24 +196,20 @@ def finite_vector(
     return array
 
 
-def protected(x: Any) -> Any:
+def protected(x: Any, lock: bool = True) -> Any:
     """Copy the arrays and frames in `x`, so that neither side can change the other's."""
-    if x is None or type(x) is str:
+    if x is None or type(x) in (str, float, int):
         return x
-    if isinstance(x, np.ndarray):
-        x = x.copy(order="K")
-        x.flags.writeable = False
-    elif isinstance(x, (pd.DataFrame, pd.Series)):
-        x = x.copy()
-    elif type(x) is dict:
-        x = {key: protected(value) for key, value in x.items()}
-    elif type(x) in (list, tuple):
-        x = type(x)(map(protected, x))
-    elif nw.dependencies.is_polars_dataframe(x) or nw.dependencies.is_polars_series(x):
-        x = x.clone()
-    elif hasattr(x, "tocsr"):  # SciPy's sparse arrays, known without importing them.
-        x = x.copy()
-    return x
+    if type(x) is dict:
+        return {key: protected(value, lock) for key, value in x.items()}
+    if type(x) in (list, tuple):
+        return type(x)(protected(value, lock) for value in x)
+    # Arrays in these two stay writable, since a moment function may use one as its workspace.
+    if type(x) is OrderedDict:
+        return OrderedDict(protected(dict(x), False))
+    if isinstance(x, tuple) and hasattr(x, "_make"):
+        return x._make(protected(tuple(x), False))
+    return read_only(own_copy(x)) if lock else own_copy(x)
 
 
 def read_only(values: Any) -> Any:

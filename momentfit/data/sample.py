@@ -8,6 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.copies import own_copy
 from momentfit.data.tables import Table, complete_rows
 from momentfit.errors import DataError, MomentfitWarning, warn
 from momentfit.types import IntArray
@@ -193,6 +194,8 @@ def snapshot(reference: Reference) -> Reference:
     """Copy a column's values, so that later edits do not reach the model."""
     if isinstance(reference, (list, tuple, range)):
         return pd.Series(list(reference)).array
+    if (copied := own_copy(reference)) is not reference:
+        return copied
     copy = getattr(reference, "copy", None) or getattr(reference, "clone", None)
     return reference if copy is None else copy()
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from momentfit.copies import own_copy
 from momentfit.data.cells import Cells, as_numbers, cells_of, gaps, not_numbers
 from momentfit.errors import DataError
 from momentfit.options import duplicates, listing, spelling, suggestion
@@ -20,6 +21,8 @@ NO_EXTRA: Extra = MappingProxyType({})
 
 _ALWAYS_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _SMALL_CELLS = 50_000
+_COPIED_CELLS = 2_000_000  # A few milliseconds. A larger pandas frame is copied on write.
+_WATCHED_ROWS = 256
 _FLOATS = {np.dtype(np.float64)}
 
 
@@ -42,22 +45,29 @@ class Table:
     _rows: IntArray | None = None
     # Columns held outside the frame, with just the rows in view. They hide the frame's.
     _own: Mapping[str, Cells] = attrs.field(factory=dict)
+    # A copy of some rows of a frame that shares the user's memory, to notice writes to that.
+    _watched: pd.DataFrame | None = attrs.field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, data: object) -> "Table":
-        """Take a snapshot of a frame, an Arrow table, a dict of columns or a structured array."""
+    def of(cls, data: object, copy: bool = True) -> "Table":
+        """Take a snapshot of a frame, an Arrow table, a dict of columns or a structured array.
+
+        Without `copy` it may share a frame's memory: for the package's own copy, or a brief use.
+        """
         if isinstance(data, Table):
             return data
         if isinstance(data, pd.DataFrame):
-            return _of_pandas(data)
+            return _of_pandas(data, copy)
         if isinstance(data, Mapping):
             return _of_mapping(data)
         if isinstance(data, np.ndarray) and data.dtype.names:
             return _of_mapping({name: data[name] for name in data.dtype.names})
         if nw.dependencies.is_polars_dataframe(data):
-            return _around(data.clone(), pd.RangeIndex(len(data)), data.columns)
+            frame = own_copy(data) if copy else data.clone()
+            return _around(frame, pd.RangeIndex(len(data)), data.columns)
         if nw.dependencies.is_pyarrow_table(data):
-            return _around(data, pd.RangeIndex(len(data)), data.column_names)
+            frame = own_copy(data) if copy else data
+            return _around(frame, pd.RangeIndex(len(data)), data.column_names)
         if nw.dependencies.is_dask_dataframe(data):
             raise DataError(
                 "This needs the rows in memory, and a Dask frame is never gathered. Pass "
@@ -109,6 +119,13 @@ class Table:
                 "Drop or rename all but one."
             )
         column = self._frame[self._labels[name]]
+        if self._watched is not None and not _spaced(column).equals(
+            self._watched[self._labels[name]]
+        ):
+            raise DataError(
+                f"{name} has changed since the model was built, through an array that shares the "
+                "frame's memory. Build the model again, from data.copy()."
+            )
         cells = cells_of(column) if isinstance(column, pd.Series) else _foreign(column)
         return cells if self._rows is None else cells[self._rows]
 
@@ -146,7 +163,7 @@ class Table:
         if isinstance(values, (pd.Series, pd.DataFrame)):
             if not values.index.equals(self.index):
                 values = values.take(self._locate(values.index, what))
-            aligned = values.copy()
+            aligned: pd.Series[Any] | pd.DataFrame = own_copy(values)
         else:
             aligned = _positional(values, what)
             if len(aligned) != self.n:
@@ -197,7 +214,7 @@ def _around(frame: object, index: "pd.Index[Any]", labels: Sequence[object]) -> 
     return Table(index, names, frame, dict(zip(names, labels, strict=True)))
 
 
-def _of_pandas(data: pd.DataFrame) -> Table:
+def _of_pandas(data: pd.DataFrame, copy: bool) -> Table:
     labels = np.asarray(data.columns, dtype=object).tolist()
     if len(data) * len(labels) <= _SMALL_CELLS and (values := _all_floats(data)) is not None:
         # Copying all of a small frame is cheaper than asking pandas for one column.
@@ -205,8 +222,16 @@ def _of_pandas(data: pd.DataFrame) -> Table:
         if len(columns) == len(labels):
             return Table(data.index.view(), tuple(columns), own=columns)
     shared = _ALWAYS_COPY_ON_WRITE or pd.get_option("mode.copy_on_write") is True
-    frame = data.copy(deep=not shared)
-    return _around(frame, frame.index, labels)
+    if not shared or (copy and len(data) * len(labels) <= _COPIED_CELLS):
+        frame = own_copy(data)
+        return _around(frame, frame.index, labels)
+    # pandas sees its own writes, but not those to an array that it was given with copy=False.
+    frame, watched = data.copy(deep=False), own_copy(_spaced(data)) if copy else None
+    return attrs.evolve(_around(frame, frame.index, labels), watched=watched)
+
+
+def _spaced(rows: Any) -> Any:
+    return rows.iloc[:: 1 + len(rows) // _WATCHED_ROWS]
 
 
 def _all_floats(data: pd.DataFrame) -> FloatArray | None:
@@ -256,7 +281,7 @@ def _array(values: Any, what: str) -> Any:
 def _positional(values: Any, what: str) -> "pd.Series[Any] | pd.DataFrame":
     """Copy anything with rows into a pandas object."""
     if nw.dependencies.is_polars_dataframe(values) or nw.dependencies.is_pyarrow_table(values):
-        table = Table.of(values)
+        table = Table.of(values, copy=False)
         return pd.DataFrame({name: table.series(name) for name in table.names})
     if nw.dependencies.is_polars_series(values):
         return pd.Series(_foreign(values), name=values.name or None, copy=True)
@@ -271,7 +296,7 @@ def _positional(values: Any, what: str) -> "pd.Series[Any] | pd.DataFrame":
         return pd.DataFrame(list(values))
     if getattr(values, "ndim", 1) == 2:
         return pd.DataFrame(values, copy=True)
-    column: pd.Series[Any] = pd.Series(values, copy=True)
+    column: pd.Series[Any] = own_copy(pd.Series(values, copy=False))
     return column
 
 

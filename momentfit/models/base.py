@@ -141,12 +141,12 @@ def require_model(model: MomentModel) -> MomentModel:
     return model
 
 
-def sample_of(data: object, n: int) -> Sample:
+def sample_of(data: object, n: int, copy: bool = True) -> Sample:
     """The rows of `data`, if it is a frame with one for each row of the moments."""
     if isinstance(data, pd.Series):
         data = data.to_frame()
     try:
-        table = Table.of(data)
+        table = Table.of(data, copy)
     except DataError:
         table = None
     return Sample(table if table is not None and table.n == n else Table.empty(n))

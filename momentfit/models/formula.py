@@ -98,6 +98,6 @@ def _formula_prediction(model: FormulaModel, data: object = None, theta: Any = N
     point = vector(theta, model.par_names)
     if data is None:
         return fitted(model, point)
-    table = Table.of(data)
+    table = Table.of(data, copy=False)
     values = np.array([relation.predict(point, table) for relation in model.relations]).T
     return pd.DataFrame(values, index=table.index.copy(), columns=list(model.mom_names))

@@ -147,7 +147,7 @@ def function_model(
         par_names=tuple(start),
         mom_names=names,
         theta0=theta,
-        origin=sample_of(x if data is None else data, n),
+        origin=sample_of(x if data is None else data, n, copy=False),
         **fields,
     )
     model._last.keep(theta, rows)

@@ -148,7 +148,7 @@ def _equation_prediction(model: RegressionModel, data: object = None, theta: Any
     point = vector(theta, model.par_names)
     if data is None:
         return fitted(model, point)
-    table = Table.of(data)
+    table = Table.of(data, copy=False)
     if model.encoder is not None:
         return pd.Series(model.encoder.transform(table) @ point, index=table.index.copy())
     if isinstance(model, NonlinearModel):
