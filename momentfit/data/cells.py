@@ -23,8 +23,32 @@ _INFERRED_REAL = {"floating", "integer", "mixed-integer-float", "decimal", "bool
 
 
 def cells_of(series: "pd.Series[Any]") -> Cells:
-    """Return the values of a Series without its index, and without a copy."""
-    return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+    """Return the values of a Series without its index, and if possible without a copy."""
+    if isinstance(series.dtype, np.dtype):
+        return series.to_numpy()
+    cells: Any = series.array
+    if isinstance(series.dtype, pd.ArrowDtype) and is_dictionary(series.dtype.pyarrow_dtype):
+        return dictionary_cells(cells.__arrow_array__())
+    return series.array
+
+
+def is_dictionary(arrow_type: Any) -> bool:
+    """Say whether an Arrow type holds categories."""
+    return hasattr(arrow_type, "index_type")
+
+
+def dictionary_cells(column: Any) -> "pd.Categorical[Any]":
+    """Convert a chunked Arrow dictionary, whose entries may be null or repeat, in its order."""
+    chunks = column.chunks or [column.combine_chunks()]
+    entries = pd.concat([chunk.dictionary.to_pandas(integer_object_nulls=True) for chunk in chunks])
+    places, levels = pd.factorize(entries)
+    starts = np.cumsum([len(chunk.dictionary) for chunk in chunks])[:-1]
+    codes = [
+        np.append(own, -1)[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
+        for chunk, own in zip(chunks, np.split(places, starts), strict=True)
+    ]
+    dtype = pd.CategoricalDtype(levels, column.type.ordered)
+    return pd.Categorical.from_codes(np.concatenate(codes), dtype=dtype)  # type: ignore
 
 
 def as_numbers(cells: Cells) -> FloatArray | None:

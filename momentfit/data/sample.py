@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.copies import own_copy
+from momentfit.data.cells import cells_of
 from momentfit.data.tables import Table, complete_rows
 from momentfit.errors import DataError, MomentfitWarning, warn
 from momentfit.types import IntArray
@@ -171,7 +172,9 @@ class Sample:
         if isinstance(values, pd.DataFrame):
             if values.shape[1] != 1:
                 raise DataError(f"{what} must be one column, but has shape {values.shape}.")
-            return values.iloc[:, 0]
+            values = values.iloc[:, 0]
+        if isinstance(values.dtype, pd.ArrowDtype):
+            return pd.Series(cells_of(values), values.index, name=values.name)
         return values
 
     def _bound(self, given: OnRows, what: str) -> "pd.Series[Any]":

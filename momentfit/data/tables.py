@@ -11,7 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from momentfit.copies import own_copy
-from momentfit.data.cells import Cells, as_numbers, cells_of, gaps, not_numbers
+from momentfit.data.cells import (
+    Cells,
+    as_numbers,
+    cells_of,
+    dictionary_cells,
+    gaps,
+    is_dictionary,
+    not_numbers,
+)
 from momentfit.errors import DataError
 from momentfit.options import duplicates, listing, spelling, suggestion
 from momentfit.types import BoolArray, FloatArray, IntArray
@@ -285,6 +293,8 @@ def _positional(values: Any, what: str) -> "pd.Series[Any] | pd.DataFrame":
         return pd.DataFrame({name: table.series(name) for name in table.names})
     if nw.dependencies.is_polars_series(values):
         return pd.Series(_foreign(values), name=values.name or None, copy=True)
+    if (pa := nw.dependencies.get_pyarrow()) and isinstance(values, pa.Array):
+        values = pa.chunked_array([values])
     if nw.dependencies.is_pyarrow_chunked_array(values):
         return pd.Series(_foreign(values), copy=True)
     values = _array(values, what)
@@ -312,9 +322,14 @@ def _foreign(native: Any) -> Cells:
         # Through floats, large identifiers that differ would become equal.
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     if column.implementation.is_pyarrow():
-        return cells_of(native.to_pandas())
+        categorical = is_dictionary(native.type)
+        return dictionary_cells(native) if categorical else cells_of(native.to_pandas())
+    if dtype in (nw.Datetime, nw.Duration):
+        # Python's own times, which `to_list` gives, have no nanoseconds.
+        times, zone = pd.Series(native.to_numpy()), getattr(dtype, "time_zone", None)
+        return cells_of(times.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else times)
     if dtype == nw.Enum:
-        return pd.Categorical(column.to_list(), categories=list(native.dtype.categories))
+        return pd.Categorical(column.to_list(), list(native.dtype.categories), ordered=True)
     if dtype == nw.Categorical:
         return pd.Categorical(column.to_list())
     return cells_of(pd.Series(column.to_list()))

@@ -170,3 +170,46 @@ def test_complete_rows():
         complete_rows(Table.empty(0), [])
     with pytest.raises(SpecificationError, match="missing='keep'"):
         complete_rows(table, [], "keep")
+
+
+def arrow_forms(column):
+    table = pa.table({"v": column})
+    frame = pd.DataFrame({"v": pd.arrays.ArrowExtensionArray(table["v"])})
+    return [table, frame, {"v": column}, {"v": table["v"]}, {"v": frame.v}, {"v": frame.v.array}]
+
+
+@pytest.mark.parametrize("levels", [["low", "mid", "high"], [30, 10, 20]])
+@pytest.mark.parametrize("ordered", [True, False])
+def test_an_arrow_dictionary_is_categories_in_its_own_order(levels, ordered):
+    column = pa.DictionaryArray.from_arrays([2, None, 0, 1], levels, ordered=ordered)
+    for data in arrow_forms(column):
+        cells = Table.of(data).cells("v")
+        assert (list(cells.categories), cells.ordered) == (levels, ordered)
+        assert cells.codes.tolist() == [2, -1, 0, 1]
+
+
+def test_dictionaries_may_differ_by_chunk_and_hold_a_null():
+    chunks = [pa.array(v).dictionary_encode("encode") for v in (["b", None, "a"], ["c", "b"])]
+    for data in arrow_forms(pa.chunked_array(chunks)):
+        cells = Table.of(data).cells("v")
+        assert list(cells.categories) == ["b", "a", "c"]
+        assert cells.codes.tolist() == [0, -1, 1, 2, 0]
+
+
+@pytest.mark.parametrize("unit", ["M8[ns]", "m8[ns]"])
+def test_nanoseconds_are_kept(unit):
+    times = np.array([1, 2, "NaT"], dtype=unit)
+    for data in (pl.DataFrame({"v": times}), {"v": pl.Series(times)}, {"v": pa.array(times)}):
+        assert_array_equal(Table.of(data).cells("v"), times)
+
+
+def test_a_polars_time_keeps_its_zone():
+    times = pl.Series(np.array([1, 2], dtype="M8[ns]")).dt.replace_time_zone("Asia/Tokyo")
+    assert Table.of({"v": times}).cells("v")[1] == pd.Timestamp(2).tz_localize("Asia/Tokyo")
+
+
+@pytest.mark.parametrize("n", [0, 1])
+def test_the_shortest_frames_keep_their_columns(n):
+    for data in (pl.DataFrame({"a": [1.0], "b": ["u"]}), pa.table({"a": [1.0], "b": ["u"]})):
+        table = Table.of(data[:n])
+        assert (table.names, len(table.cells("a"))) == (("a", "b"), n)
