@@ -24,7 +24,7 @@ def own_copy(x: Any) -> Any:
     if isinstance(x, pd.Series) and isinstance(x.dtype, pd.ArrowDtype):
         return pd.Series(own_copy(x.array), index=x.index.copy(), name=x.name)
     if isinstance(x, pd.arrays.ArrowExtensionArray) and isinstance(x.dtype, pd.ArrowDtype):
-        return type(x)(own_copy(x.__arrow_array__()))  # type: ignore[attr-defined]
+        return type(x)(own_copy(x.__arrow_array__()))
     if isinstance(x, (pd.Series, pd.api.extensions.ExtensionArray)) or hasattr(x, "tocsr"):
         return x.copy()  # `tocsr` marks SciPy's sparse arrays, without importing them.
     if isinstance(x, pd.Index):

@@ -48,7 +48,7 @@ def dictionary_cells(column: Any) -> "pd.Categorical[Any]":
         for chunk, own in zip(chunks, np.split(places, starts), strict=True)
     ]
     dtype = pd.CategoricalDtype(levels, column.type.ordered)
-    return pd.Categorical.from_codes(np.concatenate(codes), dtype=dtype)  # type: ignore
+    return pd.Categorical.from_codes(np.concatenate(codes), dtype=dtype)
 
 
 def as_numbers(cells: Cells) -> FloatArray | None:
@@ -126,25 +126,13 @@ def _level(value: Any) -> Hashable:
     return level
 
 
-def check_text(name: str, cells: Cells) -> None:
-    """Refuse a column, not of numbers, unless it is text that can only be meant as labels."""
-    if cells.dtype.kind in "mMc":
-        raise not_numbers(name, cells)
-    codes, values = distinct(name, cells)
-    if not all(isinstance(value, (str, bytes, *_REAL)) for value in values):
-        raise not_numbers(name, cells)
-    numeric = np.array([_reads_as_number(value) for value in values], dtype=bool)
-    counts = np.bincount(codes[codes >= 0], minlength=len(values))
-    if 2 * counts[numeric].sum() > counts.sum():
-        stray = "" if numeric.all() else f" (but not {values[int(numeric.argmin())]!r})"
-        raise DataError(
-            f"{name} is text, yet most of its values read as numbers{stray}. Convert it with "
-            f"pd.to_numeric(..., errors='coerce'), or write C({name}) if it holds categories."
-        )
+def is_real(value: object) -> bool:
+    """Say whether one value is a real number, of any type."""
+    return isinstance(value, _REAL)
 
 
-def _reads_as_number(value: Any) -> bool:
-    # Decimal commas, thousands separators and units are the usual reasons for numbers as text.
+def reads_as_number(value: Any) -> bool:
+    """Say whether a value is plainly a number, but for commas and the commonest units."""
     try:
         float(value.replace(",", "").strip("$€£% ") if isinstance(value, str) else value)
     except ValueError:
@@ -157,7 +145,7 @@ def not_numbers(name: str, cells: Cells) -> DataError:
     others = [value for value in cells[~np.asarray(pd.isna(cells))] if not isinstance(value, _REAL)]
     example = others[0] if others else cells[0]
     if isinstance(example, str):
-        example = next((text for text in others if not _reads_as_number(str(text))), example)
+        example = next((text for text in others if not reads_as_number(str(text))), example)
         holds, remedy = f"text such as {str(example)!r}", "Convert it with pd.to_numeric"
     else:
         kinds = {"M": "dates", "m": "durations", "c": "complex numbers"}

@@ -154,7 +154,9 @@ class Sample:
         if isinstance(reference, OnRows):
             return self._bound(reference, what)
         table = self.table
-        if self.parent is not None and self.rows is not None:
+        if not table.labelled and isinstance(reference, pd.Series) and self.is_for(reference):
+            table = Table(self.index, ())  # The numbers that the package gave, as to residuals.
+        elif self.parent is not None and self.rows is not None:
             try:
                 return self.parent.lookup(reference, what).iloc[self.rows]
             except DataError:

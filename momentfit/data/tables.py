@@ -20,7 +20,7 @@ from momentfit.data.cells import (
     is_dictionary,
     not_numbers,
 )
-from momentfit.errors import DataError
+from momentfit.errors import DataError, MomentfitWarning, warn
 from momentfit.options import duplicates, listing, spelling, suggestion
 from momentfit.types import BoolArray, FloatArray, IntArray
 
@@ -53,6 +53,8 @@ class Table:
     _rows: IntArray | None = None
     # Columns held outside the frame, with just the rows in view. They hide the frame's.
     _own: Mapping[str, Cells] = attrs.field(factory=dict)
+    labelled: bool = attrs.field(default=True, kw_only=True)
+    """Whether the index came with the data. If not, it only numbers the rows."""
     # A copy of some rows of a frame that shares the user's memory, to notice writes to that.
     _watched: pd.DataFrame | None = attrs.field(default=None, kw_only=True)
 
@@ -72,10 +74,10 @@ class Table:
             return _of_mapping({name: data[name] for name in data.dtype.names})
         if nw.dependencies.is_polars_dataframe(data):
             frame = own_copy(data) if copy else data.clone()
-            return _around(frame, pd.RangeIndex(len(data)), data.columns)
+            return _around(frame, None, data.columns)
         if nw.dependencies.is_pyarrow_table(data):
             frame = own_copy(data) if copy else data
-            return _around(frame, pd.RangeIndex(len(data)), data.column_names)
+            return _around(frame, None, data.column_names)
         if nw.dependencies.is_dask_dataframe(data):
             raise DataError(
                 "This needs the rows in memory, and a Dask frame is never gathered. Pass "
@@ -90,7 +92,7 @@ class Table:
     @classmethod
     def empty(cls, n: int) -> "Table":
         """Return a table of `n` rows and no columns."""
-        return cls(pd.RangeIndex(n), ())
+        return cls(pd.RangeIndex(n), (), labelled=False)
 
     @property
     def n(self) -> int:
@@ -184,6 +186,12 @@ class Table:
 
     def _locate(self, labels: "pd.Index[Any]", what: str) -> IntArray:
         remedy = "Give it the data's index, or pass .to_numpy() to match by position."
+        if not self.labelled:
+            remedy = (
+                f"The model's {self.n} rows have no index, so they were numbered from 0. Pass "
+                ".to_numpy(), with one entry for each row, to match by position; or give the data "
+                "as a pandas frame."
+            )
         for index, owner in ((labels, "its"), (self.index, "the data's")):
             if not index.is_unique:
                 raise DataError(
@@ -197,6 +205,12 @@ class Table:
             raise DataError(
                 f"{what} is matched to the data by index, but lacks {absent.size} of the data's "
                 f"{self.n} labels (first {self.label(absent[0])!r}). {remedy}"
+            )
+        if not self.labelled:
+            warn(
+                f"{what} has an index of {len(labels)} labels, which were read as the numbers of "
+                f"rows. That is wrong if the data were sorted or filtered. {remedy}",
+                MomentfitWarning,
             )
         return found
 
@@ -217,9 +231,11 @@ class Table:
         return attrs.evolve(self, names=names, own={**self._own, **added})
 
 
-def _around(frame: object, index: "pd.Index[Any]", labels: Sequence[object]) -> Table:
+def _around(frame: Any, index: "pd.Index[Any] | None", labels: Sequence[object]) -> Table:
     names = tuple(map(str, labels))
-    return Table(index, names, frame, dict(zip(names, labels, strict=True)))
+    rows = pd.RangeIndex(len(frame)) if index is None else index
+    columns = dict(zip(names, labels, strict=True))
+    return Table(rows, names, frame, columns, labelled=index is not None)
 
 
 def _of_pandas(data: pd.DataFrame, copy: bool) -> Table:
@@ -243,7 +259,10 @@ def _spaced(rows: Any) -> Any:
 
 
 def _all_floats(data: pd.DataFrame) -> FloatArray | None:
-    values = data.to_numpy()
+    try:
+        values = data.to_numpy()
+    except (ValueError, NotImplementedError):  # Arrow cannot convert every column.
+        return None
     if values.dtype != np.float64:
         return None
     # A read-only result is a view, so no column was converted; `dtypes` is slow to say the same.
@@ -269,7 +288,7 @@ def _of_mapping(data: Mapping[Any, Any]) -> Table:
         if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "fiub"
     }
     rest = {name: values for name, values in columns.items() if name not in ready}
-    table = Table(index, tuple(ready), own=ready)
+    table = Table(index, tuple(ready), own=ready, labelled=bool(indexes))
     return attrs.evolve(table.with_columns(rest), names=tuple(columns)) if rest else table
 
 

@@ -15,13 +15,14 @@ from formulaic.transforms import TRANSFORMS
 from momentfit.data.cells import (
     Cells,
     as_numbers,
-    check_text,
     declared_levels,
     distinct,
     is_rounded,
     not_numbers,
 )
+from momentfit.data.labels import check_labels, check_match
 from momentfit.data.tables import Table
+from momentfit.data.text import check_text
 from momentfit.errors import DataError, MomentfitError, SpecificationError
 from momentfit.formulas.expression import parse_expression
 from momentfit.options import listing
@@ -29,7 +30,7 @@ from momentfit.types import FloatArray, IntArray
 
 Options: TypeAlias = tuple[tuple[str, Any], ...]
 States: TypeAlias = dict[str, Any]
-"""What was learnt, by factor key: a tuple of levels, or the `Fitted` state of a transform."""
+"""What was learnt, by factor key: the levels seen, or the `Fitted` state of a transform."""
 
 
 class Reader:
@@ -123,8 +124,7 @@ class Column(Factor):
 
     def learn(self, reader: Reader) -> None:
         if self.key not in reader.states and not self.is_fixed(reader):
-            if declared_levels(cells := self.cells(reader)) is None:
-                check_text(self.label, cells)
+            check_text(self.label, self.cells(reader))
             self.as_categories().learn(reader)
 
     def values(self, reader: Reader) -> FloatArray:
@@ -149,17 +149,24 @@ class Match(Factor):
     equal: bool
 
     def learn(self, reader: Reader) -> None:
+        if self.key in reader.states:
+            return
         name = self.variables[0]
         cells = reader.cells(name)
-        levels = declared_levels(cells) or distinct(name, cells)[1]
+        present = distinct(name, cells)[1]
+        levels = declared_levels(cells) or present
         if self.text not in levels:
             raise DataError(
                 f"{self.label} compares {name} with a value that it never takes in the rows used. "
                 f"Its values are: {listing(map(repr, levels))}."
             )
+        check_match(name, self.text, present)
+        reader.states[self.key] = frozenset(present)
 
     def values(self, reader: Reader) -> FloatArray:
         codes, levels = distinct(self.variables[0], reader.cells(self.variables[0]))
+        # New data may spell the label in another way.
+        check_match(self.variables[0], self.text, levels, reader.states.get(self.key, ()))
         return np.array([(v == self.text) == self.equal for v in levels], dtype=np.float64)[codes]
 
 
@@ -260,7 +267,9 @@ class Categories(Factor):
         if not isinstance(self.inner, Column):
             self.inner.learn(reader)
         cells = self.inner.cells(reader)
-        present = set(distinct(self.inner.label, cells)[1])
+        present = set(labels := distinct(self.inner.label, cells)[1])
+        if self.levels is None:  # Whoever lists the levels has seen them.
+            check_labels(self.inner.label, labels)
         order = self.levels or declared_levels(cells) or _sorted(present)
         if unlisted := present.difference(order):
             raise DataError(

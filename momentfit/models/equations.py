@@ -111,6 +111,14 @@ def regressions(
 
     With `pool`, those without instruments take the regressors of all equations.
     """
+    with recording() as notes:
+        design, store, shared = _read_data(drafts, table, missing, settings)
+    return assemble(drafts, design, store, shared | {"notes": tuple(notes)}, pool)
+
+
+def _read_data(
+    drafts: Sequence[Draft], table: Table, missing: str, settings: dict[str, Any]
+) -> tuple[Design, Store, dict[str, Any]]:
     store: Store
     sample: Sample
     if isinstance(table, PartitionedTable):
@@ -127,7 +135,7 @@ def regressions(
         store = Store(design.columns, rounding=design.rounding)
         sample, total = Sample(table).take(design.rows), table.n
     shared = settings | {"n": sample.n, "n_dropped": total - sample.n, "origin": sample}
-    return assemble(drafts, design, store, shared, pool)
+    return design, store, shared
 
 
 def assemble(
@@ -150,7 +158,8 @@ def assemble(
             at, names = np.array(order), tuple(pooled[column] for column in order)
         with recording() as notes:
             fields = shared | screen_instruments(store, weights, at, names)
-        fields |= {"formula": each.formula, "store": store, "notes": tuple(notes)}
+        fields |= {"formula": each.formula, "store": store}
+        fields["notes"] = (*shared.get("notes", ()), *notes)
         if each.relation is None:
             models.append(_linear(each, design, side, fields))
             side += 2
