@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable
 
 import numpy as np
@@ -19,7 +20,9 @@ from momentfit.errors import DataError, MomentfitWarning, warn
 from momentfit.options import listing
 
 _FEW_LABELS = 20  # So many may be meant as categories even if most rows have their own.
+_MANY_AMOUNTS = 10  # Fewer, such as "1 year" to "5 years", are as likely to be a survey's answers.
 
+_UNIT = re.compile(r"(?<=\d)(\s[^\W\d][\w/]{0,7}|(?!th$)[a-z]{1,3}|[KM])$")
 _CURRENCY = re.compile(
     r"(?<![A-Za-z])(USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|MXN|SEK|NOK|DKK|PLN|CZK|RUB|ZAR"
     r"|(US|AU|CA|NZ|HK|[ACRS])\$|kr\.?|Rs\.?|Fr\.|zł|Kč|円|元)(?![A-Za-z])"
@@ -47,6 +50,16 @@ def _is_formatted_number(label: Hashable) -> bool:
     return bool(_NUMBER.fullmatch("".join(bare).strip(" \t\r\n'\"")))
 
 
+def _without_units(labels: list[Hashable]) -> list[Hashable]:
+    """Strip what follows the last digit in many labels alike, as " kg" does."""
+    found = [_UNIT.search(label) if isinstance(label, str) else None for label in labels]
+    uses = Counter(unit[0] for unit in found if unit)
+    return [
+        unit.string[: unit.start()] if unit and uses[unit[0]] >= _MANY_AMOUNTS else label
+        for label, unit in zip(labels, found, strict=True)
+    ]
+
+
 def check_text(name: str, cells: Cells) -> None:
     """Check a column that is about to become categories, although the formula did not ask.
 
@@ -70,7 +83,7 @@ def check_text(name: str, cells: Cells) -> None:
     # Whatever marks the gaps, it is one label however many rows have it.
     marks = set(missing_marks(values))
     real = np.array([value not in marks for value in values], dtype=bool)
-    numeric = real & np.array([_is_formatted_number(value) for value in values], dtype=bool)
+    numeric = real & np.array([*map(_is_formatted_number, _without_units(values))], dtype=bool)
     if 2 * counts[numeric].sum() <= counts[real].sum() and 2 * numeric.sum() <= real.sum():
         return None
     shown = [*np.flatnonzero(numeric)[:2], *np.flatnonzero(~numeric)[:1]]

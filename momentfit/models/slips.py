@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from narwhals.dependencies import is_polars_dataframe, is_polars_series
 
 from momentfit.errors import MomentfitWarning, SpecificationError, warn
 from momentfit.numerics import linalg
@@ -71,6 +72,8 @@ def fresh(x: Any) -> Any:
     """`x` with new containers and frames, so that assigning to them leaves `x` as it is."""
     if isinstance(x, (pd.DataFrame, pd.Series)):
         return x.copy()
+    if is_polars_dataframe(x) or is_polars_series(x):
+        return x.clone()
     if type(x) is dict:
         return {key: fresh(part) for key, part in x.items()}
     return type(x)(map(fresh, x)) if type(x) in (list, tuple) else x
@@ -78,7 +81,7 @@ def fresh(x: Any) -> Any:
 
 def is_unchanged(copy: Any, x: Any) -> bool:
     """Whether a `fresh` copy still equals `x`."""
-    if isinstance(x, (pd.DataFrame, pd.Series)):
+    if isinstance(x, (pd.DataFrame, pd.Series)) or is_polars_dataframe(x) or is_polars_series(x):
         return bool(x.equals(copy))
     if type(x) is dict:
         return list(copy) == list(x) and all(map(is_unchanged, copy.values(), x.values()))

@@ -70,6 +70,8 @@ NUMBERS = [
     ["R$ 5,00", "12 kr", "EUR 3"],
     ["\u22121,5\u00a0%", "(2%)"],
     ["unknown", "unknown", "unknown", "1", "2"],
+    [f"{j}.5 kg" for j in range(12)],
+    [f"${j}k" for j in range(12)],
 ]
 
 
@@ -119,6 +121,9 @@ def test_a_number_with_some_value_labels_is_named():
         ["+", "-"],
         ["1. low", "2. high"],
         ["1.1.1", "1.1.2"],
+        ["2 years", "3 years", "4 years"],
+        [f"{j}th" for j in range(4, 20)],
+        [f"firm {j}" for j in range(30)],
     ],
 )
 def test_real_categories_raise_no_warning(labels):

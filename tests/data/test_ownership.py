@@ -66,6 +66,15 @@ def test_a_function_gets_the_data_as_they_were(form):
     assert_allclose(mf.gmm_fit(model).params, arrays()["y"].mean())
 
 
+def test_a_function_that_writes_to_a_polars_frame_changes_no_one_s():
+    def g(theta, x):
+        return x.replace_column(0, x["y"] + 1)["y"].to_numpy() - theta[0]
+
+    frame = pl.DataFrame({"y": [1.0, 2.0, 6.0], "unused": [np.nan, None, 0.0]})
+    assert_allclose(mf.gmm_fit(mf.moment_model(g, frame, theta0=[0])).params, 4)
+    assert frame["y"].to_list() == [1, 2, 6]
+
+
 def test_a_named_tuple_is_copied():
     x = collections.namedtuple("Data", "y")(np.arange(5.0))
     model = mf.moment_model(lambda t, x: x.y - t[0], x, theta0=[0])
