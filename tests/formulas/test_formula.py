@@ -269,7 +269,7 @@ def test_new_data_get_the_fitted_levels_and_state():
 
 
 def test_a_matrix_is_used_as_it_is():
-    table = Table.of({"z0": [7, 7, 7], "instrument z0": [8, 8, 8]})
+    table = Table.of(pd.DataFrame({"z0": [7, 7, 7], "instrument z0": [8, 8, 8]}))
     matrix = np.array([[2, 1], [np.nan, 1], [4, 1]])
     wider, side = matrix_side(table, matrix)
     built = build_design(wider, [side, side_of(table.names, False)])
