@@ -23,8 +23,32 @@ _INFERRED_REAL = {"floating", "integer", "mixed-integer-float", "decimal", "bool
 
 
 def cells_of(series: "pd.Series[Any]") -> Cells:
-    """Return the values of a Series without its index, and without a copy."""
-    return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.array
+    """Return the values of a Series without its index, and if possible without a copy."""
+    if isinstance(series.dtype, np.dtype):
+        return series.to_numpy()
+    cells: Any = series.array
+    if isinstance(series.dtype, pd.ArrowDtype) and is_dictionary(series.dtype.pyarrow_dtype):
+        return dictionary_cells(cells.__arrow_array__())
+    return series.array
+
+
+def is_dictionary(arrow_type: Any) -> bool:
+    """Say whether an Arrow type holds categories."""
+    return hasattr(arrow_type, "index_type")
+
+
+def dictionary_cells(column: Any) -> "pd.Categorical[Any]":
+    """Convert a chunked Arrow dictionary, whose entries may be null or repeat, in its order."""
+    chunks = column.chunks or [column.combine_chunks()]
+    entries = pd.concat([chunk.dictionary.to_pandas(integer_object_nulls=True) for chunk in chunks])
+    places, levels = pd.factorize(entries)
+    starts = np.cumsum([len(chunk.dictionary) for chunk in chunks])[:-1]
+    codes = [
+        np.append(own, -1)[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
+        for chunk, own in zip(chunks, np.split(places, starts), strict=True)
+    ]
+    dtype = pd.CategoricalDtype(levels, column.type.ordered)
+    return pd.Categorical.from_codes(np.concatenate(codes), dtype=dtype)
 
 
 def as_numbers(cells: Cells) -> FloatArray | None:
@@ -102,25 +126,13 @@ def _level(value: Any) -> Hashable:
     return level
 
 
-def check_text(name: str, cells: Cells) -> None:
-    """Refuse a column, not of numbers, unless it is text that can only be meant as labels."""
-    if cells.dtype.kind in "mMc":
-        raise not_numbers(name, cells)
-    codes, values = distinct(name, cells)
-    if not all(isinstance(value, (str, bytes, *_REAL)) for value in values):
-        raise not_numbers(name, cells)
-    numeric = np.array([_reads_as_number(value) for value in values], dtype=bool)
-    counts = np.bincount(codes[codes >= 0], minlength=len(values))
-    if 2 * counts[numeric].sum() > counts.sum():
-        stray = "" if numeric.all() else f" (but not {values[int(numeric.argmin())]!r})"
-        raise DataError(
-            f"{name} is text, yet most of its values read as numbers{stray}. Convert it with "
-            f"pd.to_numeric(..., errors='coerce'), or write C({name}) if it holds categories."
-        )
+def is_real(value: object) -> bool:
+    """Say whether one value is a real number, of any type."""
+    return isinstance(value, _REAL)
 
 
-def _reads_as_number(value: Any) -> bool:
-    # Decimal commas, thousands separators and units are the usual reasons for numbers as text.
+def reads_as_number(value: Any) -> bool:
+    """Say whether a value is plainly a number, but for commas and the commonest units."""
     try:
         float(value.replace(",", "").strip("$€£% ") if isinstance(value, str) else value)
     except ValueError:
@@ -133,7 +145,7 @@ def not_numbers(name: str, cells: Cells) -> DataError:
     others = [value for value in cells[~np.asarray(pd.isna(cells))] if not isinstance(value, _REAL)]
     example = others[0] if others else cells[0]
     if isinstance(example, str):
-        example = next((text for text in others if not _reads_as_number(str(text))), example)
+        example = next((text for text in others if not reads_as_number(str(text))), example)
         holds, remedy = f"text such as {str(example)!r}", "Convert it with pd.to_numeric"
     else:
         kinds = {"M": "dates", "m": "durations", "c": "complex numbers"}

@@ -8,6 +8,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.copies import own_copy
+from momentfit.data.cells import cells_of
 from momentfit.data.tables import Table, complete_rows
 from momentfit.errors import DataError, MomentfitWarning, warn
 from momentfit.types import IntArray
@@ -152,7 +154,9 @@ class Sample:
         if isinstance(reference, OnRows):
             return self._bound(reference, what)
         table = self.table
-        if self.parent is not None and self.rows is not None:
+        if not table.labelled and isinstance(reference, pd.Series) and self.is_for(reference):
+            table = Table(self.index, ())  # The numbers that the package gave, as to residuals.
+        elif self.parent is not None and self.rows is not None:
             try:
                 return self.parent.lookup(reference, what).iloc[self.rows]
             except DataError:
@@ -170,7 +174,9 @@ class Sample:
         if isinstance(values, pd.DataFrame):
             if values.shape[1] != 1:
                 raise DataError(f"{what} must be one column, but has shape {values.shape}.")
-            return values.iloc[:, 0]
+            values = values.iloc[:, 0]
+        if isinstance(values.dtype, pd.ArrowDtype):
+            return pd.Series(cells_of(values), values.index, name=values.name)
         return values
 
     def _bound(self, given: OnRows, what: str) -> "pd.Series[Any]":
@@ -193,6 +199,8 @@ def snapshot(reference: Reference) -> Reference:
     """Copy a column's values, so that later edits do not reach the model."""
     if isinstance(reference, (list, tuple, range)):
         return pd.Series(list(reference)).array
+    if (copied := own_copy(reference)) is not reference:
+        return copied
     copy = getattr(reference, "copy", None) or getattr(reference, "clone", None)
     return reference if copy is None else copy()
 

@@ -10,8 +10,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from momentfit.data.cells import Cells, as_numbers, cells_of, gaps, not_numbers
-from momentfit.errors import DataError
+from momentfit.copies import own_copy
+from momentfit.data.cells import (
+    Cells,
+    as_numbers,
+    cells_of,
+    dictionary_cells,
+    gaps,
+    is_dictionary,
+    not_numbers,
+)
+from momentfit.errors import DataError, MomentfitWarning, warn
 from momentfit.options import duplicates, listing, spelling, suggestion
 from momentfit.types import BoolArray, FloatArray, IntArray
 
@@ -20,6 +29,8 @@ NO_EXTRA: Extra = MappingProxyType({})
 
 _ALWAYS_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _SMALL_CELLS = 50_000
+_COPIED_CELLS = 2_000_000  # A few milliseconds. A larger pandas frame is copied on write.
+_WATCHED_ROWS = 256
 _FLOATS = {np.dtype(np.float64)}
 
 
@@ -42,22 +53,31 @@ class Table:
     _rows: IntArray | None = None
     # Columns held outside the frame, with just the rows in view. They hide the frame's.
     _own: Mapping[str, Cells] = attrs.field(factory=dict)
+    labelled: bool = attrs.field(default=True, kw_only=True)
+    """Whether the index came with the data. If not, it only numbers the rows."""
+    # A copy of some rows of a frame that shares the user's memory, to notice writes to that.
+    _watched: pd.DataFrame | None = attrs.field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, data: object) -> "Table":
-        """Take a snapshot of a frame, an Arrow table, a dict of columns or a structured array."""
+    def of(cls, data: object, copy: bool = True) -> "Table":
+        """Take a snapshot of a frame, an Arrow table, a dict of columns or a structured array.
+
+        Without `copy` it may share a frame's memory: for the package's own copy, or a brief use.
+        """
         if isinstance(data, Table):
             return data
         if isinstance(data, pd.DataFrame):
-            return _of_pandas(data)
+            return _of_pandas(data, copy)
         if isinstance(data, Mapping):
             return _of_mapping(data)
         if isinstance(data, np.ndarray) and data.dtype.names:
             return _of_mapping({name: data[name] for name in data.dtype.names})
         if nw.dependencies.is_polars_dataframe(data):
-            return _around(data.clone(), pd.RangeIndex(len(data)), data.columns)
+            frame = own_copy(data) if copy else data.clone()
+            return _around(frame, None, data.columns)
         if nw.dependencies.is_pyarrow_table(data):
-            return _around(data, pd.RangeIndex(len(data)), data.column_names)
+            frame = own_copy(data) if copy else data
+            return _around(frame, None, data.column_names)
         if nw.dependencies.is_dask_dataframe(data):
             raise DataError(
                 "This needs the rows in memory, and a Dask frame is never gathered. Pass "
@@ -72,7 +92,7 @@ class Table:
     @classmethod
     def empty(cls, n: int) -> "Table":
         """Return a table of `n` rows and no columns."""
-        return cls(pd.RangeIndex(n), ())
+        return cls(pd.RangeIndex(n), (), labelled=False)
 
     @property
     def n(self) -> int:
@@ -109,6 +129,13 @@ class Table:
                 "Drop or rename all but one."
             )
         column = self._frame[self._labels[name]]
+        if self._watched is not None and not _spaced(column).equals(
+            self._watched[self._labels[name]]
+        ):
+            raise DataError(
+                f"{name} has changed since the model was built, through an array that shares the "
+                "frame's memory. Build the model again, from data.copy()."
+            )
         cells = cells_of(column) if isinstance(column, pd.Series) else _foreign(column)
         return cells if self._rows is None else cells[self._rows]
 
@@ -146,7 +173,7 @@ class Table:
         if isinstance(values, (pd.Series, pd.DataFrame)):
             if not values.index.equals(self.index):
                 values = values.take(self._locate(values.index, what))
-            aligned = values.copy()
+            aligned: pd.Series[Any] | pd.DataFrame = own_copy(values)
         else:
             aligned = _positional(values, what)
             if len(aligned) != self.n:
@@ -159,6 +186,12 @@ class Table:
 
     def _locate(self, labels: "pd.Index[Any]", what: str) -> IntArray:
         remedy = "Give it the data's index, or pass .to_numpy() to match by position."
+        if not self.labelled:
+            remedy = (
+                f"The model's {self.n} rows have no index, so they were numbered from 0. Pass "
+                ".to_numpy(), with one entry for each row, to match by position; or give the data "
+                "as a pandas frame."
+            )
         for index, owner in ((labels, "its"), (self.index, "the data's")):
             if not index.is_unique:
                 raise DataError(
@@ -172,6 +205,12 @@ class Table:
             raise DataError(
                 f"{what} is matched to the data by index, but lacks {absent.size} of the data's "
                 f"{self.n} labels (first {self.label(absent[0])!r}). {remedy}"
+            )
+        if not self.labelled:
+            warn(
+                f"{what} has an index of {len(labels)} labels, which were read as the numbers of "
+                f"rows. That is wrong if the data were sorted or filtered. {remedy}",
+                MomentfitWarning,
             )
         return found
 
@@ -192,12 +231,14 @@ class Table:
         return attrs.evolve(self, names=names, own={**self._own, **added})
 
 
-def _around(frame: object, index: "pd.Index[Any]", labels: Sequence[object]) -> Table:
+def _around(frame: Any, index: "pd.Index[Any] | None", labels: Sequence[object]) -> Table:
     names = tuple(map(str, labels))
-    return Table(index, names, frame, dict(zip(names, labels, strict=True)))
+    rows = pd.RangeIndex(len(frame)) if index is None else index
+    columns = dict(zip(names, labels, strict=True))
+    return Table(rows, names, frame, columns, labelled=index is not None)
 
 
-def _of_pandas(data: pd.DataFrame) -> Table:
+def _of_pandas(data: pd.DataFrame, copy: bool) -> Table:
     labels = np.asarray(data.columns, dtype=object).tolist()
     if len(data) * len(labels) <= _SMALL_CELLS and (values := _all_floats(data)) is not None:
         # Copying all of a small frame is cheaper than asking pandas for one column.
@@ -205,12 +246,23 @@ def _of_pandas(data: pd.DataFrame) -> Table:
         if len(columns) == len(labels):
             return Table(data.index.view(), tuple(columns), own=columns)
     shared = _ALWAYS_COPY_ON_WRITE or pd.get_option("mode.copy_on_write") is True
-    frame = data.copy(deep=not shared)
-    return _around(frame, frame.index, labels)
+    if not shared or (copy and len(data) * len(labels) <= _COPIED_CELLS):
+        frame = own_copy(data)
+        return _around(frame, frame.index, labels)
+    # pandas sees its own writes, but not those to an array that it was given with copy=False.
+    frame, watched = data.copy(deep=False), own_copy(_spaced(data)) if copy else None
+    return attrs.evolve(_around(frame, frame.index, labels), watched=watched)
+
+
+def _spaced(rows: Any) -> Any:
+    return rows.iloc[:: 1 + len(rows) // _WATCHED_ROWS]
 
 
 def _all_floats(data: pd.DataFrame) -> FloatArray | None:
-    values = data.to_numpy()
+    try:
+        values = data.to_numpy()
+    except (ValueError, NotImplementedError):  # Arrow cannot convert every column.
+        return None
     if values.dtype != np.float64:
         return None
     # A read-only result is a view, so no column was converted; `dtypes` is slow to say the same.
@@ -236,7 +288,7 @@ def _of_mapping(data: Mapping[Any, Any]) -> Table:
         if type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "fiub"
     }
     rest = {name: values for name, values in columns.items() if name not in ready}
-    table = Table(index, tuple(ready), own=ready)
+    table = Table(index, tuple(ready), own=ready, labelled=bool(indexes))
     return attrs.evolve(table.with_columns(rest), names=tuple(columns)) if rest else table
 
 
@@ -256,10 +308,12 @@ def _array(values: Any, what: str) -> Any:
 def _positional(values: Any, what: str) -> "pd.Series[Any] | pd.DataFrame":
     """Copy anything with rows into a pandas object."""
     if nw.dependencies.is_polars_dataframe(values) or nw.dependencies.is_pyarrow_table(values):
-        table = Table.of(values)
+        table = Table.of(values, copy=False)
         return pd.DataFrame({name: table.series(name) for name in table.names})
     if nw.dependencies.is_polars_series(values):
         return pd.Series(_foreign(values), name=values.name or None, copy=True)
+    if (pa := nw.dependencies.get_pyarrow()) and isinstance(values, pa.Array):
+        values = pa.chunked_array([values])
     if nw.dependencies.is_pyarrow_chunked_array(values):
         return pd.Series(_foreign(values), copy=True)
     values = _array(values, what)
@@ -271,7 +325,7 @@ def _positional(values: Any, what: str) -> "pd.Series[Any] | pd.DataFrame":
         return pd.DataFrame(list(values))
     if getattr(values, "ndim", 1) == 2:
         return pd.DataFrame(values, copy=True)
-    column: pd.Series[Any] = pd.Series(values, copy=True)
+    column: pd.Series[Any] = own_copy(pd.Series(values, copy=False))
     return column
 
 
@@ -287,9 +341,14 @@ def _foreign(native: Any) -> Cells:
         # Through floats, large identifiers that differ would become equal.
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     if column.implementation.is_pyarrow():
-        return cells_of(native.to_pandas())
+        categorical = is_dictionary(native.type)
+        return dictionary_cells(native) if categorical else cells_of(native.to_pandas())
+    if dtype in (nw.Datetime, nw.Duration):
+        # Python's own times, which `to_list` gives, have no nanoseconds.
+        times, zone = pd.Series(native.to_numpy()), getattr(dtype, "time_zone", None)
+        return cells_of(times.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else times)
     if dtype == nw.Enum:
-        return pd.Categorical(column.to_list(), categories=list(native.dtype.categories))
+        return pd.Categorical(column.to_list(), list(native.dtype.categories), ordered=True)
     if dtype == nw.Categorical:
         return pd.Categorical(column.to_list())
     return cells_of(pd.Series(column.to_list()))
