@@ -11,10 +11,12 @@ from momentfit.classic import arguments
 from momentfit.classic.arguments import Bandwidth
 from momentfit.classic.covariances import bandwidth_at
 from momentfit.covariance.hac import without_intercept
+from momentfit.data.order import check_order
 from momentfit.errors import DataError, SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.keywords import keywords
+from momentfit.models.base import sample_of
 from momentfit.models.rows import FixedRows
 from momentfit.numerics import bandwidth, hac
 from momentfit.numerics.kernels import kernel_named
@@ -86,6 +88,7 @@ def smooth_g(
         raise DataError("x must be a matrix of finite numbers, with one row per observation.")
     if rule.bw == "wilhelm":
         raise SpecificationError("Wilhelm's bandwidth needs a fit: pass bw=bw_wilhelm(fit).")
+    check_order(sample_of(x, len(rows)))
     if weights is None:
         names = [str(j) for j in range(rows.shape[1])]
         model = FixedRows(

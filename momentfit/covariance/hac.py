@@ -5,6 +5,7 @@ import numpy as np
 
 from momentfit.covariance.base import centred_rows
 from momentfit.covariance.specs import HAC
+from momentfit.data.order import check_order
 from momentfit.errors import DataError
 from momentfit.generics.models import freeze_vcov, moment_vcov
 from momentfit.models.base import MomentModel
@@ -50,6 +51,7 @@ def _hac_frozen(spec: HAC, model: MomentModel, theta: FloatArray) -> HAC:
 def _hac_moment_vcov(spec: HAC, model: MomentModel, theta: FloatArray) -> FloatArray:
     if spec.adjust and model.n <= model.q:
         raise DataError(f"HAC needs more rows than moments, not {model.n} for {model.q}.")
+    check_order(model.sample_rows)
     rows = centred_rows(model, theta)
     white = prewhiten(rows, spec.prewhite)
     bw = choose_bandwidth(spec, model, theta, rows, white)

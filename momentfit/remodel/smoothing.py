@@ -8,6 +8,7 @@ from scipy import fft
 
 from momentfit.covariance.specs import HAC, MDS
 from momentfit.covariance.weights import identity_weights
+from momentfit.data.order import check_order
 from momentfit.errors import SpecificationError
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.models import freeze_vcov
@@ -128,6 +129,7 @@ def smooth(
         raise SpecificationError(
             "Smoothing is for a time series: it cannot go with clusters or frequency weights."
         )
+    check_order(model.sample_rows)
     chosen = window or choose_window(unrestricted(model)[0])
     if (left := model.n - len(chosen.weights) + 1) <= model.q:
         raise SpecificationError(

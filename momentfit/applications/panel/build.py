@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from momentfit.applications.panel.calendar import entity_frame, read_calendar
 from momentfit.applications.panel.equations import Arrays, Equations
 from momentfit.applications.panel.instruments import (
     MAX_INSTRUMENTS,
@@ -20,6 +19,7 @@ from momentfit.applications.panel.instruments import (
     usable,
 )
 from momentfit.applications.panel.model import LagLimits, PanelModel, PanelOrigin, ungrouped
+from momentfit.applications.panel.places import entity_frame, read_places, with_keys
 from momentfit.applications.panel.variables import MAX_LAG, Levels, Variables
 from momentfit.covariance.specs import MDS
 from momentfit.data.tables import Table
@@ -59,8 +59,8 @@ def panel_model(
     formula
         The equation in levels. `lag(x, j)` is the column or expression x, j periods earlier.
     entity, time
-        Two columns. Times are whole numbers, and a period is their differences' greatest
-        common divisor.
+        Two columns, or else levels of the index. Times are whole numbers, dates or Periods. For
+        numbers, a period is their differences' greatest common divisor.
     gmm_instruments
         `{x: (first, last)}`: those lags of x are instruments, separately in each period; `last`
         is None for all. `(2, None)` suits the response and endogenous regressors, and
@@ -120,26 +120,27 @@ def _lag_limits(given: Any) -> LagLimits:
 
 
 def _build(table: Table, **given: Any) -> PanelModel:
-    ordered, calendar = read_calendar(table, given["entity"], given["time"])
-    variables, transform = Variables(ordered, calendar), given["transform"]
+    keyed = with_keys(table, given["entity"], given["time"])
+    ordered, places, calendar = read_places(keyed, given["entity"], given["time"])
+    variables, transform = Variables(ordered, places), given["transform"]
     response, regressors = variables.equation(given["formula"])
     limits = [(response.factors[0], (2, None))]
     if given["gmm_instruments"] is not None:
         limits = [(variables.factor(x), pair) for x, pair in given["gmm_instruments"].items()]
     instrumented, in_levels = [x for x, _ in limits], transform == "system"
     levels = variables.levels(response, regressors, given["instruments"], instrumented, in_levels)
-    used = _in_use(Equations(transform, calendar.entity[levels.rows], calendar.period[levels.rows]))
+    used = _in_use(Equations(transform, places.entity[levels.rows], places.period[levels.rows]))
     rows = levels.rows[used]
-    entities, entity = np.unique(calendar.entity[rows], return_inverse=True)
-    equations = Equations(transform, entity, calendar.period[rows])
+    entities, entity = np.unique(places.entity[rows], return_inverse=True)
+    equations = Equations(transform, entity, places.period[rows])
 
     def period_name(period: int) -> str:
-        return f"{given['time']}_{calendar.origin + calendar.step * period}"
+        return f"{given['time']}_{calendar.name(period)}"
 
     periods = _periods_with_effects(equations) if given["time_effects"] else rows[:0]
     effects = [*map(period_name, periods)]
     names, columns, blocks = _columns(equations, levels, used, periods, effects)
-    lags = Lags(calendar, equations, calendar.entity[rows], given["collapse"], period_name)
+    lags = Lags(places, equations, places.entity[rows], given["collapse"], period_name)
     for factor, (first, last) in limits:
         name, values = variables.shown(factor.label), variables.values(factor)
         (rounding,) = variables.rounding([(Piece(factor),)])
@@ -152,10 +153,9 @@ def _build(table: Table, **given: Any) -> PanelModel:
     check_size(len(moments), "instruments", limit=MAX_INSTRUMENTS)
     check_size(len(moments) * len(entities), "moments of single entities")
     z = sparse.csr_array(sparse.hstack([block.columns for block in blocks], format="csr"))
-    times = calendar.origin + calendar.step * equations.period
     x_rounding = np.pad(levels.regressor_rounding, (int(levels.intercept), len(effects)))
     z_rounding = np.concatenate([np.full(len(block.names), block.rounding) for block in blocks])
-    arrays = Arrays(equations, times, columns, equations.stack(columns), z, x_rounding, z_rounding)
+    arrays = Arrays(equations, columns, equations.stack(columns), z, x_rounding, z_rounding)
     _check_variation(arrays, names)
     memberships = {name: block.groups for block in blocks for name in block.names}
     return PanelModel(
@@ -164,8 +164,8 @@ def _build(table: Table, **given: Any) -> PanelModel:
         vcov=MDS(),
         centered_vcov=False,
         n_dropped=levels.n_missing,
-        data=entity_frame(ordered, calendar).iloc[entities],
-        source=PanelOrigin(table, levels.response_name, len(calendar.labels), memberships),
+        data=entity_frame(ordered, places).iloc[entities],
+        source=PanelOrigin(keyed, calendar, levels.response_name, len(places.labels), memberships),
         lineage=Lineage(panel_model, given | {"data": table}),
         **_screened(arrays, moments),
         **given,

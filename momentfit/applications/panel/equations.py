@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from momentfit.applications.panel.calendar import runs
+from momentfit.applications.panel.places import runs
 from momentfit.types import FloatArray, IntArray
 
 Sparse: TypeAlias = Any
@@ -104,13 +104,12 @@ class Equations:
 class Arrays:
     """The numbers of a panel model.
 
-    `levels` and `stacked` hold the response and then the regressors. `times` goes with `levels`,
-    and the sparse `instruments` with `stacked`. `regressor_rounding` and `instrument_rounding` are
-    the shares that float32 may have lost of each regressor in levels, and of each instrument.
+    `levels` and `stacked` hold the response and then the regressors. The sparse `instruments` go
+    with `stacked`. `regressor_rounding` and `instrument_rounding` are the
+    shares that float32 may have lost of each regressor in levels, and of each instrument.
     """
 
     equations: Equations
-    times: IntArray
     levels: FloatArray
     stacked: FloatArray
     instruments: Sparse
@@ -159,7 +158,6 @@ class Arrays:
         return attrs.evolve(
             self,
             equations=equations,
-            times=self.times[levels],
             levels=self.levels[levels],
             stacked=self.stacked[stacked],
             instruments=self.instruments[stacked],

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentfit.applications.panel.calendar import Calendar
 from momentfit.applications.panel.model import PanelModel, ungrouped
+from momentfit.applications.panel.places import Places
 from momentfit.applications.panel.variables import MAX_LAG
 from momentfit.covariance.specs import IID, MDS
 from momentfit.errors import (
@@ -223,7 +223,7 @@ def _autocovariance(fit: PanelFit, order: int) -> tuple[FloatArray, FloatArray]:
     equations, levels = panel.arrays.equations, panel.arrays.levels
     at = equations.differenced
     entity, period = equations.entity[at], equations.period[at]
-    earlier = Calendar(entity, period).locate(entity, period - order) if at.size else at
+    earlier = Places(entity, period).locate(entity, period - order) if at.size else at
     if not (earlier >= 0).any():
         raise SpecificationError(
             f"There is no test of order {order}: no entity has two differenced residuals that "
@@ -259,6 +259,8 @@ def _panel_summary(thing: PanelModel, fit: Fit, vcov_options: Options) -> Parts:
     idle = 0 if thing.sample_rows.parent else source.n_entities - thing.n
     more = f" ({idle:,} more with no equation)" if idle > 0 else ""
     yield "Entities", f"{thing.n:,} by {thing.entity}{more}"
+    first, last = map(source.calendar.name, source.calendar.periods[[0, -1]])
+    yield "Periods", f"{thing.time} {first} to {last}, in steps of {source.calendar.length}"
     yield "Moments", f"{thing.q:,} instruments" + ", collapsed" * thing.collapse
     first_lag = (thing.gmm_instruments or {}).get(source.response, (2,))[0]
     if first_lag < 2:

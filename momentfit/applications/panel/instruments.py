@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 from scipy import linalg, sparse
 
-from momentfit.applications.panel.calendar import Calendar, runs
 from momentfit.applications.panel.equations import Arrays, Equations, Sparse
+from momentfit.applications.panel.places import Places, runs
 from momentfit.errors import DataError, warn
 from momentfit.numerics.linalg import independent, nonzero, norms, rounding_errors
 from momentfit.options import listing
@@ -47,10 +47,10 @@ def magnified(rounding: FloatArray | float, levels: FloatArray, changes: FloatAr
 class Lags:
     """Makes instruments of a variable's past (Holtz-Eakin, Newey and Rosen 1988).
 
-    `entity` holds the calendar's number for the entity of each level equation.
+    `entity` holds the number in `places` of the entity of each level equation.
     """
 
-    calendar: Calendar
+    places: Places
     equations: Equations
     entity: IntArray
     collapse: bool
@@ -62,11 +62,11 @@ class Lags:
         """The lags from `first` to `last`, for the transformed equations."""
         entity, dates = self.entity[self.equations.transformed], self.equations.dates
         earliest = np.zeros_like(dates) if last is None else dates - last
-        starts = self.calendar.first_from(entity, earliest)
-        counts = self.calendar.first_from(entity, dates - first + 1) - starts
+        starts = self.places.first_from(entity, earliest)
+        counts = self.places.first_from(entity, dates - first + 1) - starts
         check_size(int(counts.sum()), f"lagged values of {name}", "Limit its lags.")
         rows, source = np.repeat(np.arange(len(dates)), counts), runs(starts, counts)
-        lags = dates[rows] - self.calendar.period[source]
+        lags = dates[rows] - self.places.period[source]
         names, columns = self._spread(
             rows, values[source], dates[rows], lags, lambda lag: f"gmm({name}, {lag})"
         )
@@ -76,7 +76,7 @@ class Lags:
         """The difference at lag `first` − 1, for the level equations (Blundell and Bond 1998)."""
         dates, label = self.equations.period, f"levels({name})"
         padded = np.append(values, np.nan)  # An absent row is at position −1.
-        newer, older = (self.calendar.locate(self.entity, dates - j) for j in (first - 1, first))
+        newer, older = (self.places.locate(self.entity, dates - j) for j in (first - 1, first))
         rows = len(self.equations.transformed) + np.arange(len(dates))
         changes = padded[newer] - padded[older]
         names, columns = self._spread(rows, changes, dates, np.zeros_like(dates), lambda lag: label)

@@ -11,6 +11,7 @@ import pandas as pd
 from momentfit.applications.panel.equations import Arrays
 from momentfit.covariance.specs import HAC
 from momentfit.covariance.weights import MomentWeights, RootWeights
+from momentfit.data.calendar import Calendar
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, warn
 from momentfit.estimators.gmm.solver import is_optimal
@@ -44,6 +45,7 @@ class PanelOrigin:
     """The user's data, and what the builder learnt of them."""
 
     table: Table
+    calendar: Calendar
     response: str
     n_entities: int
     memberships: Mapping[str, tuple[str, ...]]
@@ -197,7 +199,8 @@ def _panel_weights(model: MomentModel, theta: FloatArray | None = None, w: Any =
 def _index(model: PanelModel, levels: bool) -> pd.MultiIndex:
     equations = model.arrays.equations
     at: Any = slice(None) if levels else equations.transformed
-    parts = [model.data.index[equations.entity[at]], model.arrays.times[at]]
+    times = model.source.calendar.times_of(equations.period[at])
+    parts = [model.data.index[equations.entity[at]], times]
     return pd.MultiIndex.from_arrays(parts, names=[model.entity, model.time])
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.applications.panel.calendar import Calendar
+from momentfit.applications.panel.places import Places
 from momentfit.data.cells import is_rounded
 from momentfit.data.tables import Table, missing_rows
 from momentfit.errors import SpecificationError
@@ -44,7 +44,7 @@ class Variables:
     """A panel's table, which gains a column for each lag that is read."""
 
     table: Table
-    calendar: Calendar
+    places: Places
     _sources: dict[str, frozenset[str]] = attrs.field(factory=dict)
     _rounded: dict[str, bool] = attrs.field(factory=dict)
 
@@ -100,7 +100,7 @@ class Variables:
             raise SpecificationError(
                 f"The data already have a column named {name}. Rename it, or write it in backticks."
             )
-        earlier = self.calendar.locate(self.calendar.entity, self.calendar.period - int(count))
+        earlier = self.places.locate(self.places.entity, self.places.period - int(count))
         plain = Column.named(factor.variables[0])
         if isinstance(factor, Column) and not plain.is_fixed(Reader(self.table, {})):
             lagged: Any = self.table.series(plain.label).iloc[earlier].where(earlier >= 0).array

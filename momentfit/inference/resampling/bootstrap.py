@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from momentfit.data.order import check_order, drawing
 from momentfit.dispatch import packaged_base
 from momentfit.errors import (
     ConvergenceWarning,
@@ -56,7 +57,7 @@ class Refitter:
     """The options that make a refit start warm."""
 
     def __call__(self, rng: np.random.Generator) -> Figures:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), drawing():
             return self.figures(self.refit(self.plan.draw(rng)))
 
     def refit(self, model: MomentModel) -> Fit:
@@ -215,6 +216,8 @@ def _fit_bootstrap(
             obstacle = "A refit on all rows gives another statistic than the fit does."
         elif tested and not _heeds_recentring(refitter, sample.statistic):
             obstacle = "The test does not follow recentred moments. Use scheme='implied'."
+    if isinstance(plan.units, CircularBlocks):
+        check_order(plan.sample.sample_rows)
     if obstacle is not None:
         warn(f"spec_pvalue is NaN. {obstacle}")
         refitter = attrs.evolve(refitter, tested=False)

@@ -7,12 +7,11 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.data.calendar import Calendar, read_calendar
+from momentfit.data.labels import check_labels
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, SpecificationError
 from momentfit.types import IntArray
-
-_LARGEST_TIME = 2**53
-"""Beyond this, floats cannot tell neighbouring whole numbers apart."""
 
 
 def runs(starts: IntArray, counts: IntArray) -> IntArray:
@@ -22,17 +21,15 @@ def runs(starts: IntArray, counts: IntArray) -> IntArray:
 
 
 @attrs.frozen(eq=False, repr=False)
-class Calendar:
+class Places:
     """The entity and the period of each row, in order of entity and then of period.
 
-    Entity i is `labels[i]`, and period p is the time `origin + p * step`.
+    Entity i is `labels[i]`.
     """
 
     entity: IntArray
     period: IntArray
     labels: "pd.Index[Any]" = attrs.field(factory=lambda: pd.Index([]))
-    origin: int = 0
-    step: int = 1
 
     @functools.cached_property
     def _periods(self) -> IntArray:
@@ -56,60 +53,47 @@ class Calendar:
         return np.where((self.entity[at] == entity) & (self.period[at] == period), at, -1)
 
 
-def read_calendar(table: Table, entity: str, time: str) -> tuple[Table, Calendar]:
-    """Sort the rows by entity and time, and check that each has a place of its own."""
+def with_keys(table: Table, entity: str, time: str) -> Table:
+    """The table with `entity` and `time` among its columns, if they name its index or levels."""
     if not (isinstance(entity, str) and isinstance(time, str)) or entity == time:
         raise SpecificationError("entity and time must be the names of two columns of the data.")
+    index, found = table.index, {}
+    for name in (name for name in (entity, time) if name not in table):
+        if list(index.names).count(name) == 1:
+            found[name] = index.get_level_values(name).array
+        elif name == "index" and index.nlevels == 1:
+            found[name] = index.array
+    return table.with_columns(found)
+
+
+def read_places(table: Table, entity: str, time: str) -> tuple[Table, Places, Calendar]:
+    """Sort the rows by entity and time, and check that each has a place of its own."""
     if not table.n:
         raise DataError("The data have no rows. Check the filter or the file that they come from.")
     codes, labels = pd.factorize(table.series(entity), sort=True)
-    if (codes < 0).any():
-        raise _faulty(table, entity, codes < 0, "is missing")
-    times = _times(table, time)
-    origin = int(times.min())
-    step = int(np.gcd.reduce(times - origin)) or 1
-    order = np.lexsort((times, codes))
-    codes, times = codes[order], times[order]
-    if (twice := np.flatnonzero((np.diff(codes) == 0) & (np.diff(times) == 0))).size:
+    if labels.dtype.kind not in "iufbMm":
+        check_labels(entity, labels.tolist())
+    calendar, periods = read_calendar(table.series(time), time)
+    for name, absent in ((entity, codes < 0), (time, periods < 0)):
+        if absent.any():
+            raise DataError(
+                f"{name} is missing in {absent.sum()} of {table.n} rows (first at index "
+                f"{table.label(int(absent.argmax()))!r}). Leave those rows out."
+            )
+    order = np.lexsort((periods, codes))
+    codes, periods = codes[order], periods[order]
+    if (twice := np.flatnonzero((np.diff(codes) == 0) & (np.diff(periods) == 0))).size:
+        first = f"{entity} = {labels[codes[twice[0]]]}, {time} = {calendar.name(periods[twice[0]])}"
         raise DataError(
             f"{entity} and {time} do not identify the rows: {twice.size} repeat an earlier pair "
-            f"(first {entity} = {labels[codes[twice[0]]]}, {time} = {times[twice[0]]}). "
-            "Keep one row for each entity and period."
+            f"(first {first}). Keep one row for each entity and period."
         )
-    calendar = Calendar(codes, (times - origin) // step, labels.rename(entity), origin, step)
-    return table.take(order), calendar
+    return table.take(order), Places(codes, periods, labels.rename(entity)), calendar
 
 
-def _times(table: Table, time: str) -> IntArray:
-    advice = "Number the periods, as in dates.dt.year or 12 * dates.dt.year + dates.dt.month."
-    try:
-        dated = table.cells(time).dtype.kind in "mM"
-        values = None if dated else table.numbers(time)
-    except DataError:
-        if time not in table:
-            raise
-        values = None
-    if values is None:
-        raise DataError(f"{time} must hold whole numbers. {advice}")
-    if np.isnan(values).any():
-        raise _faulty(table, time, np.isnan(values), "is missing")
-    if (wrong := (values != np.round(values)) | (np.abs(values) >= _LARGEST_TIME)).any():
-        raise _faulty(table, time, wrong, "is not a whole number below 2^53", advice)
-    return values.astype(np.int64)
-
-
-def _faulty(
-    table: Table, name: str, wrong: Any, fault: str, advice: str = "Leave those rows out."
-) -> DataError:
-    return DataError(
-        f"{name} {fault} in {wrong.sum()} of {table.n} rows (first at index "
-        f"{table.label(int(wrong.argmax()))!r}). {advice}"
-    )
-
-
-def entity_frame(table: Table, calendar: Calendar) -> pd.DataFrame:
+def entity_frame(table: Table, places: Places) -> pd.DataFrame:
     """A row for each entity, with the columns that do not vary within any of them."""
-    same = np.diff(calendar.entity) == 0
+    same = np.diff(places.entity) == 0
     firsts, columns = np.flatnonzero(np.r_[True, ~same]), {}
     for name in table.names:
         if table.names.count(name) > 1:
@@ -118,7 +102,7 @@ def entity_frame(table: Table, calendar: Calendar) -> pd.DataFrame:
         # Nearly every column that varies does so in its first rows, which spares reading it all.
         if all(_steady(cells[:stop], same) for stop in (200, table.n)):
             columns[name] = cells[firsts]
-    return pd.DataFrame(columns, index=calendar.labels)
+    return pd.DataFrame(columns, index=places.labels)
 
 
 def _steady(cells: Any, same: Any) -> bool:
