@@ -20,6 +20,10 @@ _CODES = {"yyyyq": (4, "M", 3), "yyyymm": (12, "M", 1), "yyyyww": (53, "D", 7)}
 _CODES |= {"yyyyddd": (366, "D", 1)}
 """Codes that count within the year: the highest count, and the months or days in each."""
 
+_FREQUENCIES = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "B": "weekday", "D": "day"}
+_FREQUENCIES |= {"h": "hour", "min": "minute"}
+_ABSOLUTE = "s", "ms", "us", "ns"
+
 _ADVICE = "Give whole numbers that count the periods, dates (pd.to_datetime) or Periods."
 
 
@@ -43,9 +47,9 @@ class Calendar:
     @property
     def length(self) -> str:
         """One period, in words."""
-        if self.unit in ("s", "ms", "us", "ns"):
+        if self.unit in _ABSOLUTE:
             return str(pd.Timedelta(np.timedelta64(self.step, self.unit)))  # type: ignore[call-overload]
-        plural = self.step > 1 and self.unit.islower()
+        plural = self.step > 1 and bool(self.unit)
         return f"{self.step} {self.unit}{'s' * plural}".strip()
 
     def times_of(self, periods: IntArray) -> "pd.Index[Any]":
@@ -58,7 +62,7 @@ class Calendar:
         time, later = self.times[at], period - self.periods[at]
         if not self.unit:
             return str(time + later * self.step)
-        is_day = isinstance(time, pd.Timestamp) and self.unit not in ("s", "ms", "us", "ns")
+        is_day = isinstance(time, pd.Timestamp) and self.unit not in _ABSOLUTE
         return str(time.date() if is_day else time) + (f"+{later}" if later else "")
 
 
@@ -145,7 +149,8 @@ def _countings(times: Any) -> Iterator[tuple[str, IntArray, int]]:
     """Each unit, the coarsest first; the times in it; and the period, if they declare it, or 0."""
     if isinstance(times, pd.PeriodIndex):
         frequency: Any = times.freq
-        yield frequency.name, times.asi8, frequency.n
+        code = times.freqstr.lstrip("0123456789").partition("-")[0]
+        yield _FREQUENCIES.get(code, code), times.asi8, frequency.n
         return
     if isinstance(times, pd.DatetimeIndex):
         local = times.tz_localize(None).to_numpy()

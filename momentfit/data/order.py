@@ -49,10 +49,7 @@ def _fault(sample: Sample) -> str | None:
 
 def _fault_of(level: "pd.Index[Any]") -> str | None:
     level = level.dropna()
-    is_text = (
-        all(isinstance(label, str) and _SORTABLE.match(label) for label in level[:100])
-        and level.inferred_type == "string"
-    )
+    is_text = level.inferred_type == "string" and all(map(_SORTABLE.match, level))
     dates = level if is_text else as_dates(level)
     if dates is None or isinstance(dates, pd.TimedeltaIndex):
         return None

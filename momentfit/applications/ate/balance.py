@@ -98,6 +98,7 @@ def _ate_summary(thing: AteModel, fit: Fit, vcov_options: Options) -> Parts:
     sizes = zip((CONTROL, *c.treatments), c.groups.sum(axis=0), strict=True)
     yield "Model", f"treatment effects ({thing.family}): {thing.g}{further}"
     yield "Groups", listing(f"{name} {size:,.0f}" for name, size in sizes)
+    yield CONTROL, c.control
     yield "Balanced on", listing(c.covariates) or "nothing"
     yield "Target", _TARGETS[thing.mom_type] if thing.pop_mom is None else "the population's mean"
     if not isinstance(fit, AteFit):

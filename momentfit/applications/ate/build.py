@@ -6,13 +6,15 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.applications.ate.control import control_of
 from momentfit.applications.ate.fit import AteFit
 from momentfit.applications.ate.model import LINKS, AteModel, Columns
 from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
-from momentfit.errors import DataError, IdentificationError, SpecificationError, quietly
+from momentfit.errors import DataError, IdentificationError, SpecificationError, quietly, recording
 from momentfit.estimators.gel.rho import Rho
-from momentfit.formulas.design import build_design
+from momentfit.formulas.design import Design, build_design
+from momentfit.formulas.encoding import MAX_CELLS, MAX_COLUMNS
 from momentfit.formulas.formula import Side, parse_equation, parse_side
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.gel import gel_fit
@@ -103,6 +105,18 @@ def _sides(g: str, balm: str, w: str | None) -> list[Side]:
     return sides
 
 
+def _check_size(design: Design, has_target: bool) -> None:
+    """Refuse too many moments before any is named or made."""
+    arms, further, covariates = (len(names) - 1 for names in design.names[1:])
+    n, q = len(design.columns), 1 + further + 2 * arms + (arms + has_target) * covariates
+    if q > MAX_COLUMNS or n * q > MAX_CELLS:
+        raise DataError(
+            f"Balancing {covariates:,} columns for {arms:,} treatments needs {q:,} moments on "
+            f"{n:,} rows; the limits are {MAX_COLUMNS:,} moments and {MAX_CELLS:,} cells. Use "
+            "fewer groups, or fewer terms in balm."
+        )
+
+
 def _check_binary(values: FloatArray, name: str, role: str, remedy: str) -> None:
     if (bad := np.flatnonzero((values != 0) & (values != 1))).size:
         raise DataError(
@@ -146,11 +160,14 @@ def _build(
     table = Table.of(data)
     mom_type = spelling("mom_type", mom_type, ("bal", "balSample", "ATT"))
     family = spelling("family", family, LINKS)
-    design = build_design(table, _sides(g, balm, w), missing=missing)
+    with recording() as notes:
+        design = build_design(table, _sides(g, balm, w), missing=missing)
+        control = control_of(design.encoders[1], table)
+    _check_size(design, has_target=mom_type != "bal" or pop_mom is not None)
     y, treated, further, x = (design.columns[:, at] for at in design.sides)
     (outcome,), treatments, covariates = design.names[0], design.names[1][1:], design.names[3][1:]
     z, regressors = np.hstack([treated, further[:, 1:]]), design.names[1] + design.names[2][1:]
-    columns = Columns(y[:, 0], z, x[:, 1:], treatments, covariates)
+    columns = Columns(y[:, 0], z, x[:, 1:], treatments, covariates, control)
     for name, values in zip(treatments, columns.treated.T, strict=True):
         _check_binary(values, name, "treatment", f"If it codes groups, write C({name}).")
     if not treatments:
@@ -182,6 +199,7 @@ def _build(
         par_names=par_names,
         mom_names=mom_names,
         vcov="MDS",
+        notes=tuple(notes),
     )
     _check_regressors(z, regressors)
     _check_outcome(columns, outcome, family)

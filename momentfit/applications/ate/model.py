@@ -47,6 +47,8 @@ class Columns:
     x: FloatArray
     treatments: tuple[str, ...]
     covariates: tuple[str, ...]
+    control: str
+    """Which rows have no treatment, in words."""
 
     @property
     def treated(self) -> FloatArray:

@@ -20,7 +20,7 @@ from momentfit.applications.panel.instruments import (
 )
 from momentfit.applications.panel.model import LagLimits, PanelModel, PanelOrigin, ungrouped
 from momentfit.applications.panel.places import entity_frame, read_places, with_keys
-from momentfit.applications.panel.variables import MAX_LAG, Levels, Variables
+from momentfit.applications.panel.variables import MAX_LAG, Levels, Limits, Variables
 from momentfit.covariance.specs import MDS
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, recording, warn
@@ -67,7 +67,8 @@ def panel_model(
         `(1, None)` predetermined ones. The default is `(2, None)` for the response.
     instruments
         A formula of standard instruments, which are transformed like the regressors. By default,
-        the regressors that share no column of the data with the response or `gmm_instruments`.
+        the regressors that share no column of the data with the response or `gmm_instruments`,
+        and are no lag of the response that was made by hand.
     transform
         How η is removed: `"difference"`, `"fod"` (forward orthogonal deviations, which lose
         fewer equations to gaps), or `"system"` (differences, and the equations in levels too).
@@ -124,11 +125,11 @@ def _build(table: Table, **given: Any) -> PanelModel:
     ordered, places, calendar = read_places(keyed, given["entity"], given["time"])
     variables, transform = Variables(ordered, places), given["transform"]
     response, regressors = variables.equation(given["formula"])
-    limits = [(response.factors[0], (2, None))]
+    limits: Limits = [(response.factors[0], (2, None))]
     if given["gmm_instruments"] is not None:
         limits = [(variables.factor(x), pair) for x, pair in given["gmm_instruments"].items()]
-    instrumented, in_levels = [x for x, _ in limits], transform == "system"
-    levels = variables.levels(response, regressors, given["instruments"], instrumented, in_levels)
+    system = transform == "system"
+    levels = variables.levels(response, regressors, given["instruments"], limits, system)
     used = _in_use(Equations(transform, places.entity[levels.rows], places.period[levels.rows]))
     rows = levels.rows[used]
     entities, entity = np.unique(places.entity[rows], return_inverse=True)
@@ -139,21 +140,18 @@ def _build(table: Table, **given: Any) -> PanelModel:
 
     periods = _periods_with_effects(equations) if given["time_effects"] else rows[:0]
     effects = [*map(period_name, periods)]
-    names, columns, blocks = _columns(equations, levels, used, periods, effects)
+    names = [*[INTERCEPT] * levels.intercept, *levels.regressors.names, *effects]
+    if not names:
+        raise SpecificationError("The panel has nothing to estimate. Add a regressor.")
+    check_size(len(names) * len(equations.owner), "values of regressors", "Use fewer of them.")
     lags = Lags(places, equations, places.entity[rows], given["collapse"], period_name)
-    for factor, (first, last) in limits:
-        name, values = variables.shown(factor.label), variables.values(factor)
-        (rounding,) = variables.rounding([(Piece(factor),)])
-        found = [lags.transformed(name, values, rounding, first, last)]
-        found += [lags.levels(name, values, rounding, first)] if equations.is_system else []
-        if not any(block.names for block in found):
-            warn(f"{name} gives no instruments: it has no nonzero value at the lags asked for.")
-        blocks += found
+    others = levels.intercept + len(effects) + len(levels.instruments.names)
+    lagged = _lagged(variables, lags, limits, others)
+    columns, blocks = _columns(equations, levels, used, periods, effects)
+    blocks += lagged
     moments = [name for block in blocks for name in block.names]
-    check_size(len(moments), "instruments", limit=MAX_INSTRUMENTS)
-    check_size(len(moments) * len(entities), "moments of single entities")
     z = sparse.csr_array(sparse.hstack([block.columns for block in blocks], format="csr"))
-    x_rounding = np.pad(levels.regressor_rounding, (int(levels.intercept), len(effects)))
+    x_rounding = np.pad(levels.regressors.rounding, (int(levels.intercept), len(effects)))
     z_rounding = np.concatenate([np.full(len(block.names), block.rounding) for block in blocks])
     arrays = Arrays(equations, columns, equations.stack(columns), z, x_rounding, z_rounding)
     _check_variation(arrays, names)
@@ -165,7 +163,9 @@ def _build(table: Table, **given: Any) -> PanelModel:
         centered_vcov=False,
         n_dropped=levels.n_missing,
         data=entity_frame(ordered, places).iloc[entities],
-        source=PanelOrigin(keyed, calendar, levels.response_name, len(places.labels), memberships),
+        source=PanelOrigin(
+            keyed, calendar, levels.response.names[0], len(places.labels), memberships
+        ),
         lineage=Lineage(panel_model, given | {"data": table}),
         **_screened(arrays, moments),
         **given,
@@ -199,18 +199,34 @@ def _periods_with_effects(equations: Equations) -> IntArray:
     return np.delete(periods, np.unique(sets, return_index=True)[1])
 
 
+def _lagged(variables: Variables, lags: Lags, limits: Limits, others: int) -> list[Block]:
+    """The instruments that are lags, unless with the `others` they would be too many."""
+    keys, total = [], others
+    for factor, (first, last) in limits:
+        name, values = variables.shown(factor.label), variables.values(factor)
+        (rounding,) = variables.rounding([(Piece(factor),)])
+        in_levels = [lags.levels(name, values, rounding, first)] if lags.equations.is_system else []
+        count = lags.count(name, values, first, last) + sum(len(b.names) for b in in_levels)
+        if not count:
+            warn(f"{name} gives no instruments: it has no nonzero value at the lags asked for.")
+        keys.append(((name, values, rounding, first, last), in_levels))
+        total += count
+    fewer = "Use fewer standard instruments or time effects."
+    check_size(others, "instruments that are no lags", fewer, MAX_INSTRUMENTS)
+    check_size(total, "instruments", limit=MAX_INSTRUMENTS)
+    check_size(total * lags.equations.n, "moments of single entities")
+    return [block for key, in_levels in keys for block in (lags.transformed(*key), *in_levels)]
+
+
 def _columns(
     equations: Equations, levels: Levels, used: IntArray, periods: IntArray, effects: list[str]
-) -> tuple[list[str], FloatArray, list[Block]]:
-    """The parameters' names, the response and regressors, and the instruments that are no lags."""
+) -> tuple[FloatArray, list[Block]]:
+    """The response and regressors, and the instruments that are no lags."""
     constant = [INTERCEPT] * levels.intercept
-    names = [*constant, *levels.regressor_names, *effects]
-    if not names:
-        raise SpecificationError("The panel has nothing to estimate. Add a regressor.")
-    check_size(len(names) * len(equations.owner), "values of regressors", "Use fewer of them.")
     ones = np.ones((len(used), len(constant)))
     dummies = np.equal.outer(equations.period, periods).astype(np.float64)
-    columns = np.column_stack([levels.response[used], ones, levels.regressors[used], dummies])
+    y, x = (levels.values(part)[used] for part in (levels.response, levels.regressors))
+    columns = np.column_stack([y, ones, x, dummies])
 
     def own(values: FloatArray) -> Any:
         if not equations.is_system:
@@ -218,12 +234,12 @@ def _columns(
         above = sparse.csr_array((len(equations.transformed), values.shape[1]))
         return sparse.vstack([above, sparse.csr_array(values)], format="csr")
 
-    values = levels.instruments[used]
+    values = levels.values(levels.instruments)[used]
     stacked = equations.stack(values)
-    rounding = magnified(levels.instrument_rounding, values, stacked)
-    standard = Block(levels.instrument_names, sparse.csr_array(stacked), ("standard",), rounding)
+    rounding = magnified(levels.instruments.rounding, values, stacked)
+    standard = Block(levels.instruments.names, sparse.csr_array(stacked), ("standard",), rounding)
     blocks = [Block(constant, own(ones)), Block(effects, own(dummies))]
-    return names, columns, [*blocks, standard]
+    return columns, [*blocks, standard]
 
 
 def _check_variation(arrays: Arrays, names: Sequence[str]) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
+import pandas as pd
 from scipy import linalg, sparse
 
 from momentfit.applications.panel.equations import Arrays, Equations, Sparse
@@ -16,6 +17,9 @@ from momentfit.types import FloatArray, IntArray
 MAX_INSTRUMENTS = 3_000
 MAX_CELLS = 100_000_000
 """The most numbers in one array: the regressors, the lags that are instruments, or the moments."""
+
+_COUNTED_AT_ONCE = 100_000
+"""Lagged values in hand while instruments are counted: a few megabytes."""
 
 _FEWER = "Limit the lags in gmm_instruments, or pass collapse=True."
 
@@ -56,15 +60,36 @@ class Lags:
     collapse: bool
     period_name: Callable[[int], str]
 
-    def transformed(
-        self, name: str, values: FloatArray, rounding: float, first: int, last: int | None
-    ) -> Block:
-        """The lags from `first` to `last`, for the transformed equations."""
+    def _reach(self, first: int, last: int | None) -> tuple[IntArray, IntArray]:
+        """For each transformed equation, the first row among its lags, and how many they are."""
         entity, dates = self.entity[self.equations.transformed], self.equations.dates
         earliest = np.zeros_like(dates) if last is None else dates - last
         starts = self.places.first_from(entity, earliest)
-        counts = self.places.first_from(entity, dates - first + 1) - starts
+        return starts, self.places.first_from(entity, dates - first + 1) - starts
+
+    def count(self, name: str, values: FloatArray, first: int, last: int | None) -> int:
+        """The columns that `transformed` would make, found a few equations at a time."""
+        (starts, counts), dates = self._reach(first, last), self.equations.dates
         check_size(int(counts.sum()), f"lagged values of {name}", "Limit its lags.")
+        present, period = np.nan_to_num(values) != 0, self.places.period
+        date_ranks, ranks = _ranks(dates)[1], _ranks(period)[1]
+        cuts = 1 + np.flatnonzero(np.diff(np.cumsum(counts) // _COUNTED_AT_ONCE))
+        seen = np.empty(0, dtype=np.int64)
+        for some in np.split(np.arange(len(dates)), cuts):
+            rows, source = np.repeat(some, counts[some]), runs(starts[some], counts[some])
+            if self.collapse:
+                keys = dates[rows] - period[source]
+            else:
+                keys = date_ranks[rows] * len(period) + ranks[source]
+            seen = np.union1d(seen, pd.unique(keys[present[source]]))
+            check_size(len(seen), "instruments or more", limit=MAX_INSTRUMENTS)
+        return len(seen)
+
+    def transformed(
+        self, name: str, values: FloatArray, rounding: float, first: int, last: int | None
+    ) -> Block:
+        """The lags from `first` to `last`, for the transformed equations. `count` them first."""
+        (starts, counts), dates = self._reach(first, last), self.equations.dates
         rows, source = np.repeat(np.arange(len(dates)), counts), runs(starts, counts)
         lags = dates[rows] - self.places.period[source]
         names, columns = self._spread(

@@ -1,42 +1,62 @@
 """Panel formulas: `lag` becomes a column of the data, and the rest is an ordinary formula."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, TypeAlias
 
 import attrs
 import numpy as np
 
+from momentfit.applications.panel.copies import lagged_copies
 from momentfit.applications.panel.places import Places
 from momentfit.data.cells import is_rounded
-from momentfit.data.tables import Table, missing_rows
-from momentfit.errors import SpecificationError
+from momentfit.data.tables import Table, complete_rows, missing_rows
+from momentfit.errors import MomentfitWarning, SpecificationError, warn
 from momentfit.formulas.calls import read_number
-from momentfit.formulas.design import build_design, rounding_of
-from momentfit.formulas.encoding import Recipe
+from momentfit.formulas.design import build_design, lay_out, rounding_of
+from momentfit.formulas.encoding import Encoder, Recipe, learn, materialize
 from momentfit.formulas.factors import Column, Factor, Reader
 from momentfit.formulas.formula import Side, parse_equation, parse_side
 from momentfit.formulas.tokens import Token, Tokens, split, tokenize, written
-from momentfit.options import INTERCEPT
+from momentfit.options import INTERCEPT, listing
 from momentfit.types import FloatArray, IntArray
 
 MAX_LAG = 10**9
 
+Limits: TypeAlias = Sequence[tuple[Factor, tuple[int, int | None]]]
+"""Each key of `gmm_instruments`, with its first and last lags."""
+
+
+_DEEPEST_COPY = 12
+"""The longest lag at which a column is recognised as a lag made by hand."""
+
+
+@attrs.frozen(eq=False)
+class Part:
+    """Some columns of the level equations, and the share of each that float32 may have lost."""
+
+    names: list[str]
+    recipes: list[Recipe]
+    rounding: FloatArray
+
 
 @attrs.frozen(eq=False)
 class Levels:
-    """The level equations: the rows that have one, and their columns without the constant."""
+    """The level equations: the rows that have one, and their columns without the constant.
+
+    No column is made until it is asked for, so that sizes can be checked first.
+    """
 
     rows: IntArray
-    response_name: str
-    response: FloatArray
-    regressor_names: list[str]
-    regressors: FloatArray
-    regressor_rounding: FloatArray
-    instrument_names: list[str]
-    instruments: FloatArray
-    instrument_rounding: FloatArray
+    reader: Reader
+    response: Part
+    regressors: Part
+    instruments: Part
     intercept: bool
     n_missing: int
+
+    def values(self, part: Part) -> FloatArray:
+        """The columns of one part, on `rows`."""
+        return materialize(part.recipes, self.reader)
 
 
 @attrs.define(eq=False)
@@ -138,46 +158,102 @@ class Variables:
         response: Side,
         regressors: Side,
         instruments: str | None,
-        instrumented: Iterable[Factor],
+        limits: Limits,
         in_levels: bool,
     ) -> Levels:
-        """Evaluate the equation and the standard instruments, wherever all of them exist."""
+        """Lay out the equation and the standard instruments, wherever all of them exist."""
         intercept = in_levels and regressors.intercept
         sides = [regressors]
         if instruments is not None:
             sides.append(parse_side(self.rewrite(instruments)))
         # Differencing removes a constant even if none is written, so categories need a base level.
         sides = [response, *(_with_constant(side, intercept or not in_levels) for side in sides)]
-        design = build_design(self.table, sides)
-        rows = np.arange(self.table.n) if design.rows is None else design.rows
-        lagged = [name for factor in instrumented for name in factor.variables]
-        suspect = self.sources([*response.variables, *lagged])
+        names = [name for side in sides for name in side.variables]
+        complete = complete_rows(self.table, names)
+        rows = np.arange(self.table.n) if complete is None else complete
+        reader = Reader(self.table.take(rows), {})
+        encoders = lay_out(sides, learn(sides, reader), len(rows)).encoders
 
-        def is_suspect(recipe: Recipe) -> bool:
-            return bool(suspect & self.sources(v for p in recipe for v in p.factor.variables))
+        def part(encoder: Encoder, without: Collection[str] = ()) -> Part:
+            kept = {
+                name: recipe
+                for name, recipe in zip(encoder.names, encoder.recipes, strict=True)
+                if name != INTERCEPT and not any(p.factor.key in without for p in recipe)
+            }
+            recipes = list(kept.values())
+            return Part([*map(self.shown, kept)], recipes, self.rounding(recipes))
 
-        def columns(side: int, exogenous: bool = False) -> tuple[list[str], FloatArray, FloatArray]:
-            recipes = design.encoders[side].recipes
-            kept = [
-                j
-                for j, recipe in enumerate(recipes)
-                if design.names[side][j] != INTERCEPT and not (exogenous and is_suspect(recipe))
-            ]
-            names = [self.shown(design.names[side][j]) for j in kept]
-            return names, design.columns[:, design.sides[side][kept]], self.rounding(recipes)[kept]
-
-        used = sorted(self.sources(name for side in sides for name in side.variables))
-        lost = missing_rows(self.table, used)
+        if instruments is None:
+            standard = part(encoders[1], self._not_exogenous(response, regressors, limits))
+        else:
+            standard = part(encoders[2])
+            if found := self._copies(sides[2].factors, response.factors, range(2)):
+                warn(
+                    f"The standard instruments hold the response or its first lag: "
+                    f"{listing(found.values())}. That is correlated with the transformed error, "
+                    "so leave it out of instruments.",
+                    MomentfitWarning,
+                )
+        lost = missing_rows(self.table, sorted(self.sources(names)))
         lost[rows] = False
-        return Levels(
-            rows,
-            self.shown(design.names[0][0]),
-            design.columns[:, design.sides[0][0]],
-            *columns(1),
-            *(columns(1, exogenous=True) if instruments is None else columns(2)),
-            intercept,
-            int(lost.sum()),
+        parts = part(encoders[0]), part(encoders[1]), standard
+        return Levels(rows, reader, *parts, intercept, int(lost.sum()))
+
+    def _not_exogenous(
+        self,
+        response: Side,
+        regressors: Side,
+        limits: Limits,
+    ) -> set[str]:
+        """The keys of the regressors' factors that must not instrument themselves."""
+        suspect = self.sources([*response.variables, *(v for x, _ in limits for v in x.variables)])
+        free = [x for x in regressors.factors if suspect.isdisjoint(self.sources(x.variables))]
+        deep = _DEEPEST_COPY + 1
+        own = self._copies(
+            self._and_columns(free), self._and_columns(response.factors), range(1, deep)
         )
+        if own:
+            warn(
+                f"A lag of the response was made by hand: {listing(own.values())}. It is not "
+                "exogenous, so it was left out of the standard instruments. Write it with lag(), "
+                "which also heeds gaps and entities.",
+                MomentfitWarning,
+            )
+        free = [x for x in free if own.keys().isdisjoint(y.key for y in self._and_columns([x]))]
+        keys = [x for x, (first, _) in limits if first and x.key != response.factors[0].key]
+        if others := self._copies(free, keys, range(deep)):
+            warn(
+                f"A regressor repeats a key of gmm_instruments: {listing(others.values())}. Under "
+                "its own name it is taken to be exogenous, and instruments itself. If it is not, "
+                "write it as the key or its lag(); if it is, list it in instruments.",
+                MomentfitWarning,
+            )
+        return {x.key for x in regressors.factors} - {x.key for x in free}
+
+    def _and_columns(self, factors: Sequence[Factor]) -> list[Factor]:
+        """The factors, and the columns of the data that they are made from."""
+        names = sorted(self.sources(name for x in factors for name in x.variables))
+        return [*factors, *map(Column.named, names)]
+
+    def _copies(
+        self, factors: Sequence[Factor], sources: Iterable[Factor], lags: range
+    ) -> dict[str, str]:
+        """The keys of those `factors` that repeat one of `sources`, each with that in words."""
+        reader = Reader(self.table, {})
+        found: dict[str, str] = {}
+
+        def numeric(some: Iterable[Factor]) -> dict[Factor, FloatArray]:
+            distinct = {x.key: x for x in some}.values()
+            with np.errstate(all="ignore"):
+                return {x: x.values(reader) for x in distinct if x.is_fixed(reader)}
+
+        columns = numeric(factors)
+        for source, values in numeric(sources).items():
+            for x, lag in lagged_copies(self.places, columns, values, lags):
+                name, meant = self.shown(x.label), self.shown(source.label)
+                meant = f"lag({meant}, {lag})" if lag else meant
+                found.setdefault(x.key, name if name == meant else f"{name} follows {meant}")
+        return found
 
 
 def _with_constant(side: Side, wanted: bool) -> Side:
