@@ -54,16 +54,27 @@ def test_keys_in_the_index_serve_a_mask():
     assert_allclose(mf.gmm_fit(some).estimate, estimates(data=FIRMS[FIRMS.sector > 2]))
 
 
+def test_a_few_entities_with_shorter_periods_are_told_of():
+    quarters = (4 * FIRMS.year + FIRMS.firm % 4).where(FIRMS.firm > 10, FIRMS.year + 3 * 1980)
+    with pytest.warns(mf.NumericalWarning, match="most rows of a firm are 4 periods apart"):
+        assert panel(data=FIRMS.assign(year=quarters), gmm_instruments={"n": (2, 2)}).n == 10
+
+
 def test_month_codes_are_refused():
     with pytest.raises(mf.DataError, match="year holds codes of the form yyyymm"):
         panel(data=FIRMS.assign(year=100 * MONTHS.year + MONTHS.month))
 
 
-@pytest.mark.parametrize("late", [str, "{} ".format, "{}.0".format])
+@pytest.mark.parametrize("late", [str, *(s.format for s in ("{} ", "{}.0", "{}*", "<b>{}</b>"))])
 def test_an_entity_in_two_spellings(late):
     labels = [late(f) if y > 1980 else f for f, y in zip(FIRMS.firm, FIRMS.year, strict=True)]
     with pytest.warns(mf.MomentfitWarning, match="firm has labels that differ only"):
         panel(data=FIRMS.assign(firm=labels), collapse=True)
+
+
+def test_entities_with_like_names_in_the_same_period_are_different():
+    labels = [f"{firm // 2}{'+-'[firm % 2]}" for firm in FIRMS.firm]
+    assert_allclose(estimates(data=FIRMS.assign(firm=labels)), estimates())
 
 
 @pytest.mark.parametrize(

@@ -133,8 +133,8 @@ class Lags:
 
 
 def _ranks(values: IntArray) -> tuple[IntArray, IntArray]:
-    distinct = np.unique(values)
-    return distinct, np.searchsorted(distinct, values)
+    codes, distinct = pd.factorize(values, sort=True)
+    return distinct, codes
 
 
 def usable(arrays: Arrays, names: Sequence[str]) -> IntArray:

@@ -1,6 +1,8 @@
 """Where each row of a panel stands: its entity and its period. No grid of them is ever made."""
 
 import functools
+import re
+import unicodedata
 from typing import Any
 
 import attrs
@@ -8,10 +10,14 @@ import numpy as np
 import pandas as pd
 
 from momentfit.data.calendar import Calendar, read_calendar
-from momentfit.data.labels import check_labels
+from momentfit.data.labels import check_labels, spelling_key
 from momentfit.data.tables import Table
-from momentfit.errors import DataError, SpecificationError
+from momentfit.errors import DataError, MomentfitWarning, SpecificationError, warn
+from momentfit.options import listing
 from momentfit.types import IntArray
+
+_DEBRIS = re.compile(r"\x1b\[[\d;]*m|</?\w+>|&\w+;|[\u0300-\u036f]|[\t\n].*", re.DOTALL)
+"""What copying leaves in a name or takes from it: colours, HTML, accents, and a second field."""
 
 
 def runs(starts: IntArray, counts: IntArray) -> IntArray:
@@ -71,7 +77,7 @@ def read_places(table: Table, entity: str, time: str) -> tuple[Table, Places, Ca
     if not table.n:
         raise DataError("The data have no rows. Check the filter or the file that they come from.")
     codes, labels = pd.factorize(table.series(entity), sort=True)
-    if labels.dtype.kind not in "iufbMm":
+    if is_text := labels.dtype.kind not in "iufbMm":
         check_labels(entity, labels.tolist())
     calendar, periods = read_calendar(table.series(time), time)
     for name, absent in ((entity, codes < 0), (time, periods < 0)):
@@ -88,7 +94,48 @@ def read_places(table: Table, entity: str, time: str) -> tuple[Table, Places, Ca
             f"{entity} and {time} do not identify the rows: {twice.size} repeat an earlier pair "
             f"(first {first}). Keep one row for each entity and period."
         )
-    return table.take(order), Places(codes, periods, labels.rename(entity)), calendar
+    places = Places(codes, periods, labels.rename(entity))
+    if is_text:
+        _check_halves(places, len(calendar.periods))
+    _check_pace(places, calendar, time)
+    return table.take(order), places, calendar
+
+
+def _check_pace(places: Places, calendar: Calendar, time: str) -> None:
+    """Warn if entities mostly move by one longer step, as when each has its own fiscal year."""
+    steps = np.diff(places.period)[np.diff(places.entity) == 0]
+    if 2 * (steps > 1).sum() <= len(steps):
+        return
+    lengths, counts = np.unique(steps, return_counts=True)
+    if 2 * counts.max() > len(steps):
+        warn(
+            f"One period of {time} is taken to be {calendar.length}, but most rows of a "
+            f"{places.labels.name} are {lengths[counts.argmax()]} periods apart, so they have no "
+            "first lag. If they are successive, number the periods yourself."
+        )
+
+
+def _check_halves(places: Places, n_periods: int) -> None:
+    """Warn of entities that have the same words for a name, and never a period in common."""
+    counts, labels = np.bincount(places.entity), places.labels.tolist()
+    alike: dict[tuple[str, ...], list[int]] = {}
+    for i in np.flatnonzero(counts < n_periods).tolist():
+        text = _DEBRIS.sub("", unicodedata.normalize("NFKD", str(labels[i])).strip())
+        alike.setdefault(tuple(re.findall(r"[^\W_]+", text.casefold())), []).append(i)
+    starts, found = np.cumsum(counts) - counts, []
+    for words, some in alike.items():
+        # Those with one spelling key have had their warning.
+        if words and len(some) > 1 and len({spelling_key(labels[i]) for i in some}) > 1:
+            periods = places.period[runs(starts[some], counts[some])]
+            if len(np.unique(periods)) == len(periods):
+                found.append(" and ".join(repr(labels[i]) for i in some))
+    if found:
+        warn(
+            f"{places.labels.name} has labels that differ only in punctuation, accents or markup, "
+            f"and share no period: {listing(found, 3)}. They count as different entities. If they "
+            "are not, spell each in one way.",
+            MomentfitWarning,
+        )
 
 
 def entity_frame(table: Table, places: Places) -> pd.DataFrame:
