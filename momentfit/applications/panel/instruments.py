@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 
 import attrs
 import numpy as np
+import pandas as pd
 from scipy import linalg, sparse
 
-from momentfit.applications.panel.calendar import Calendar, runs
 from momentfit.applications.panel.equations import Arrays, Equations, Sparse
+from momentfit.applications.panel.places import Places, runs
 from momentfit.errors import DataError, warn
 from momentfit.numerics.linalg import independent, nonzero, norms, rounding_errors
 from momentfit.options import listing
@@ -16,6 +17,9 @@ from momentfit.types import FloatArray, IntArray
 MAX_INSTRUMENTS = 3_000
 MAX_CELLS = 100_000_000
 """The most numbers in one array: the regressors, the lags that are instruments, or the moments."""
+
+_COUNTED_AT_ONCE = 100_000
+"""Lagged values in hand while instruments are counted: a few megabytes."""
 
 _FEWER = "Limit the lags in gmm_instruments, or pass collapse=True."
 
@@ -47,26 +51,47 @@ def magnified(rounding: FloatArray | float, levels: FloatArray, changes: FloatAr
 class Lags:
     """Makes instruments of a variable's past (Holtz-Eakin, Newey and Rosen 1988).
 
-    `entity` holds the calendar's number for the entity of each level equation.
+    `entity` holds the number in `places` of the entity of each level equation.
     """
 
-    calendar: Calendar
+    places: Places
     equations: Equations
     entity: IntArray
     collapse: bool
     period_name: Callable[[int], str]
 
+    def _reach(self, first: int, last: int | None) -> tuple[IntArray, IntArray]:
+        """For each transformed equation, the first row among its lags, and how many they are."""
+        entity, dates = self.entity[self.equations.transformed], self.equations.dates
+        earliest = np.zeros_like(dates) if last is None else dates - last
+        starts = self.places.first_from(entity, earliest)
+        return starts, self.places.first_from(entity, dates - first + 1) - starts
+
+    def count(self, name: str, values: FloatArray, first: int, last: int | None) -> int:
+        """The columns that `transformed` would make, found a few equations at a time."""
+        (starts, counts), dates = self._reach(first, last), self.equations.dates
+        check_size(int(counts.sum()), f"lagged values of {name}", "Limit its lags.")
+        present, period = np.nan_to_num(values) != 0, self.places.period
+        date_ranks, ranks = _ranks(dates)[1], _ranks(period)[1]
+        cuts = 1 + np.flatnonzero(np.diff(np.cumsum(counts) // _COUNTED_AT_ONCE))
+        seen = np.empty(0, dtype=np.int64)
+        for some in np.split(np.arange(len(dates)), cuts):
+            rows, source = np.repeat(some, counts[some]), runs(starts[some], counts[some])
+            if self.collapse:
+                keys = dates[rows] - period[source]
+            else:
+                keys = date_ranks[rows] * len(period) + ranks[source]
+            seen = np.union1d(seen, pd.unique(keys[present[source]]))
+            check_size(len(seen), "instruments or more", limit=MAX_INSTRUMENTS)
+        return len(seen)
+
     def transformed(
         self, name: str, values: FloatArray, rounding: float, first: int, last: int | None
     ) -> Block:
-        """The lags from `first` to `last`, for the transformed equations."""
-        entity, dates = self.entity[self.equations.transformed], self.equations.dates
-        earliest = np.zeros_like(dates) if last is None else dates - last
-        starts = self.calendar.first_from(entity, earliest)
-        counts = self.calendar.first_from(entity, dates - first + 1) - starts
-        check_size(int(counts.sum()), f"lagged values of {name}", "Limit its lags.")
+        """The lags from `first` to `last`, for the transformed equations. `count` them first."""
+        (starts, counts), dates = self._reach(first, last), self.equations.dates
         rows, source = np.repeat(np.arange(len(dates)), counts), runs(starts, counts)
-        lags = dates[rows] - self.calendar.period[source]
+        lags = dates[rows] - self.places.period[source]
         names, columns = self._spread(
             rows, values[source], dates[rows], lags, lambda lag: f"gmm({name}, {lag})"
         )
@@ -76,7 +101,7 @@ class Lags:
         """The difference at lag `first` − 1, for the level equations (Blundell and Bond 1998)."""
         dates, label = self.equations.period, f"levels({name})"
         padded = np.append(values, np.nan)  # An absent row is at position −1.
-        newer, older = (self.calendar.locate(self.entity, dates - j) for j in (first - 1, first))
+        newer, older = (self.places.locate(self.entity, dates - j) for j in (first - 1, first))
         rows = len(self.equations.transformed) + np.arange(len(dates))
         changes = padded[newer] - padded[older]
         names, columns = self._spread(rows, changes, dates, np.zeros_like(dates), lambda lag: label)
@@ -108,8 +133,8 @@ class Lags:
 
 
 def _ranks(values: IntArray) -> tuple[IntArray, IntArray]:
-    distinct = np.unique(values)
-    return distinct, np.searchsorted(distinct, values)
+    codes, distinct = pd.factorize(values, sort=True)
+    return distinct, codes
 
 
 def usable(arrays: Arrays, names: Sequence[str]) -> IntArray:
