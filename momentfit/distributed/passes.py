@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.specs import Cluster
+from momentfit.data.obs_weights import RowWeights
 from momentfit.data.tables import Table
 from momentfit.distributed.partitions import added, added_each, hashes, mixed, task, tree
 from momentfit.distributed.source import (
@@ -41,8 +42,8 @@ class Summands:
     basis: FloatArray | None
     centre: FloatArray
 
-    def blocks(self, table: Table) -> Iterator[tuple[slice, FloatArray]]:
-        for rows, block in self.products.blocks(self.maker(table)):
+    def blocks(self, table: Table, weights: RowWeights) -> Iterator[tuple[slice, FloatArray]]:
+        for rows, block in self.products.blocks(self.maker(table, weights.values)):
             yield rows, block if self.basis is None else block @ self.basis
 
     @property
@@ -55,7 +56,7 @@ def _outer_sum(terms: Summands, table: Table) -> FloatArray:
 
     def centred() -> Iterator[tuple[slice, FloatArray]]:
         # The centre is the whole sample's mean, so it cannot be taken out of a partition later.
-        for rows, block in terms.blocks(table):
+        for rows, block in terms.blocks(table, weights):
             if weights.scale is not None:
                 block *= weights.scale[rows, None]
             block -= terms.centre
@@ -119,7 +120,9 @@ def _cluster_sums(
     keys = [hashes(name, each.array) for name, each in zip(names, labels, strict=True)]
     groups = [_intersect([codes[j] for j in subset]) for subset in subsets]
     shapes = [(at, len(members)) for at, members in groups]
-    totals = blocks.group_sums(terms.blocks(table), shapes, len(terms.centre), weights.values)
+    totals = blocks.group_sums(
+        terms.blocks(table, weights), shapes, len(terms.centre), weights.values
+    )
     shares: list[list[_Sums]] = [[] for _ in range(buckets)]
     for subset, (at, members), sums in zip(subsets, groups, totals, strict=True):
         sizes = np.bincount(at, weights.counts).astype(np.float64)

@@ -15,7 +15,8 @@ from momentfit.data.store import Store
 from momentfit.data.tables import Table
 from momentfit.distributed.partitions import Census, PartitionedTable, Scan, needs_rows
 from momentfit.distributed.states import learn_states
-from momentfit.errors import SpecificationError
+from momentfit.errors import DataError, SpecificationError
+from momentfit.formulas.counted import unbounded
 from momentfit.formulas.design import Design, design_of, lay_out
 from momentfit.formulas.encoding import Recipe, materialize
 from momentfit.formulas.factors import Reader, States
@@ -68,18 +69,29 @@ class ColumnMaker:
 
     recipes: tuple[Recipe, ...]
     states: States
+    counted: FrequencyWeights | None
+    """The weights that the states were learnt with."""
     extensions: tuple[FloatArray, ...] = ()
 
-    def __call__(self, table: Table) -> FloatArray:
-        store = Store(materialize(self.recipes, Reader(table, self.states)))
-        return functools.reduce(Store.extended, self.extensions, store).columns
+    def __call__(self, table: Table, weights: FloatArray | None) -> FloatArray:
+        try:
+            columns = materialize(self.recipes, Reader(table, self.states))
+        except DataError:
+            if weights is None or self.counted is None:
+                raise
+            # A row of weight zero needs no columns, and with a level of its own it has none.
+            columns, used = np.zeros((table.n, len(self.recipes)), order="F"), weights > 0
+            columns[used] = materialize(self.recipes, Reader(table.take(used), self.states))
+        return functools.reduce(Store.extended, self.extensions, Store(columns)).columns
 
     def totals(self, given: ObsWeights | None, table: Table) -> Totals:
         weights = None if given is None else given.read(Sample(table))
         labels = int(pd.util.hash_pandas_object(table.index).to_numpy().sum())
         weight = table.n if weights is None else weights.sum()
         rounded = Reader(table, self.states).rounded(table.names)
-        return Totals(blocks.gram_root(self(table), weights), float(weight), labels, rounded)
+        return Totals(
+            blocks.gram_root(self(table, weights), weights), float(weight), labels, rounded
+        )
 
 
 def _pooled(parts: list[Totals]) -> Totals:
@@ -174,7 +186,7 @@ class PartitionedSample(Sample):
         known = self.source
         if unchecked := [c for c in required_by(vcov, obs_weights) if c not in known.complete]:
             scan = attrs.evolve(known.scan, required=(*known.scan.required, *unchecked))
-            given = obs_weights if isinstance(obs_weights, ObsWeights) else None
+            given = obs_weights if isinstance(obs_weights, ObsWeights) else known.maker.counted
             found = PartitionedRows.survey(scan, known.maker, given, "drop")
             if found.census.kept < known.census.kept:
                 return True
@@ -247,12 +259,15 @@ def open_design(
     given = settings["obs_weights"]
     variables = tuple(dict.fromkeys(name for side in sides for name in side.variables))
     scan = Scan(table, variables, required_by(settings["vcov"], given))
-    states, census = learn_states([f for side in sides for f in side.factors], scan, missing)
+    counted = given if isinstance(given, FrequencyWeights) else None
+    factors = [factor for side in sides for factor in side.factors]
+    states, census = learn_states(factors, scan, missing, counted)
     # The limit on cells is one of memory, so it applies to a partition.
     rows = 0 if census is None else max(census.largest, min(census.kept, _LEAST_JUDGED_ROWS))
-    layout = lay_out(sides, states, rows)
+    layout = lay_out(sides, states, rows, _LEAST_JUDGED_ROWS if counted else rows)
     given = given if isinstance(given, ObsWeights) else None
-    source = PartitionedRows.survey(scan, ColumnMaker(layout.recipes, states), given, missing)
+    maker = ColumnMaker(unbounded(layout.recipes), states, counted)
+    source = PartitionedRows.survey(scan, maker, given, missing)
     rounded = source.totals(given).rounded
     design = design_of(np.empty((0, len(layout.recipes))), layout, None, rounded)
     store = PartitionedStore(design.columns, source=source, rounding=design.rounding)

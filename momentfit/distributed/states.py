@@ -13,12 +13,14 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
-from scipy.linalg import eigh_tridiagonal
 
 from momentfit.data.cells import Cells, as_numbers, declared_levels, distinct
+from momentfit.data.obs_weights import FrequencyWeights
+from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
 from momentfit.distributed.partitions import Census, Scan, added_each
 from momentfit.errors import DataError, SpecificationError
+from momentfit.formulas.counted import inputs_of
 from momentfit.formulas.encoding import MAX_COLUMNS
 from momentfit.formulas.factors import (
     Categories,
@@ -30,6 +32,7 @@ from momentfit.formulas.factors import (
     States,
     Transformed,
 )
+from momentfit.formulas.spread import Spread
 from momentfit.types import FloatArray
 
 _STAND_IN_ROWS = 200_000
@@ -47,9 +50,13 @@ class Tally:
     """A value that is never left out."""
 
     @classmethod
-    def of(cls, name: str, cells: Cells, wanted: str | None = None) -> "Tally":
+    def of(
+        cls, name: str, cells: Cells, weights: FloatArray | None, wanted: str | None = None
+    ) -> "Tally":
         codes, levels = distinct(name, cells)
-        counts = Counter(dict(zip(levels, np.bincount(codes).tolist(), strict=True)))
+        counts = Counter(
+            dict(zip(levels, np.bincount(codes, weights).astype(np.int64).tolist(), strict=True))
+        )
         declared = declared_levels(cells)
         numeric = declared is None and as_numbers(cells) is not None
         return cls(counts, (tuple(declared),) if declared else (), numeric, wanted)._short()
@@ -78,88 +85,12 @@ class Tally:
         return pd.Series(levels).repeat(counts.tolist())
 
 
-@attrs.frozen(eq=False)
-class Spread:
-    """A column's Gauss rule: m weighted nodes that have its moments up to the order 2m − 1.
-
-    The rules of partitions merge by being pooled, so means, variances and orthogonal polynomials
-    of any degree take one pass (Golub and Welsch 1969).
-    """
-
-    size: int
-    origin: float
-    """A value of the column. Nodes are measured from it, so that a large mean costs no digits."""
-    nodes: FloatArray
-    weights: FloatArray
-    values: FloatArray
-    """The `size` least distinct values, and the greatest."""
-
-    @classmethod
-    def of(cls, x: FloatArray, size: int) -> "Spread":
-        values, counts = np.unique(x, return_counts=True)
-        origin = float(values[len(values) // 2])
-        return cls(size, origin, values - origin, counts.astype(np.float64), values)._short()
-
-    def __add__(self, other: "Spread") -> "Spread":
-        moved = other.nodes + (other.origin - self.origin)
-        nodes, at = np.unique(np.r_[self.nodes, moved], return_inverse=True)
-        weights = np.bincount(at, np.r_[self.weights, other.weights]).astype(np.float64)
-        values = np.union1d(self.values, other.values)
-        return Spread(self.size, self.origin, nodes, weights, values)._short()
-
-    def _short(self) -> "Spread":
-        values = np.union1d(self.values[: self.size], self.values[-1:])
-        if len(self.nodes) <= self.size:
-            return attrs.evolve(self, values=values)
-        nodes, vectors = eigh_tridiagonal(*self.recurrence())
-        weights = self.weights.sum() * vectors[0] ** 2
-        return Spread(self.size, self.origin, np.asarray(nodes, dtype=np.float64), weights, values)
-
-    def recurrence(self) -> tuple[FloatArray, FloatArray]:
-        """The two diagonals of the orthonormal polynomials' three-term recurrence, by Lanczos."""
-        basis = [np.sqrt(self.weights / self.weights.sum())]
-        centres, steps = [basis[0] ** 2 @ self.nodes], []
-        while len(basis) < min(self.size, len(self.nodes)):
-            vector = (self.nodes - centres[-1]) * basis[-1]
-            for earlier in basis * 2:  # Once leaves rounding errors as large as a small remainder.
-                vector -= (earlier @ vector) * earlier
-            if not (length := float(np.linalg.norm(vector))):
-                break
-            steps.append(length)
-            basis.append(vector / length)
-            centres.append(basis[-1] ** 2 @ self.nodes)
-        return np.array(centres), np.array(steps)
-
-    def correct(self, factor: Transformed, state: dict[str, Any]) -> None:
-        """Put the whole column's moments in the state that was learnt from `values`."""
-        options, n = dict(factor.options), self.weights.sum()
-        centres, steps = self.recurrence()
-        if factor.function == "poly" and not options.get("raw"):
-            state["alpha"] = dict(enumerate(self.origin + centres[:-1]))
-            state["norms2"] = dict(enumerate(np.cumprod(np.r_[n, steps**2])))
-        elif factor.function in ("center", "scale"):
-            if options.get("center", True) is True:
-                state["center"] = self.origin + centres[0]
-            if factor.function == "scale" and options.get("scale", True) is True:
-                about = 0.0 if state["center"] is None else state["center"]
-                squares = self.weights @ (self.nodes + (self.origin - about)) ** 2
-                state["scale"] = np.sqrt(squares / (n - state["ddof"]))
-
-
-def _inputs(factor: Factor) -> list[Factor]:
-    if isinstance(factor, Computed):
-        return [inner for _, inner in factor.inputs]
-    if isinstance(factor, (Transformed, Categories)) and not isinstance(factor.inner, Column):
-        return [factor.inner]
-    return []
-
-
 def _rounds(factors: Iterable[Factor], types: Table) -> list[list[Factor]]:
     """The factors with something to learn. Those of a round need only earlier rounds' states."""
     rounds: dict[int, dict[str, Factor]] = {}
 
     def ready_after(factor: Factor) -> int:
-        depth = max(map(ready_after, _inputs(factor)), default=0)
+        depth = max(map(ready_after, inputs_of(factor)), default=0)
         if isinstance(factor, Computed) or (
             isinstance(factor, Column)
             and (factor.numeric or types.cells(factor.variables[0]).dtype.kind in "fiub")
@@ -190,17 +121,23 @@ def _check_exact(factor: Transformed) -> None:
         )
 
 
-def _summarise(factors: Sequence[Factor], states: States, table: Table) -> list[Any]:
+def _summarise(
+    factors: Sequence[Factor], states: States, given: FrequencyWeights | None, table: Table
+) -> list[Any] | None:
+    counts = None if given is None else given.read(Sample(table))
+    if counts is not None:
+        table, counts = table.take(counts > 0), counts[counts > 0]
+    if not table.n:
+        return None
     reader, found = Reader(table, states), list[Tally | Spread]()
     for factor in factors:
         if isinstance(factor, Transformed):
-            degree = dict(factor.options).get("degree", 1) if factor.function == "poly" else 1
-            found.append(Spread.of(factor.inner.finite(reader), degree + 1))
+            found.append(Spread.of(factor, factor.inner.finite(reader), counts))
         elif isinstance(factor, Categories):
-            found.append(Tally.of(factor.inner.label, factor.inner.cells(reader)))
+            found.append(Tally.of(factor.inner.label, factor.inner.cells(reader), counts))
         else:
             name = factor.variables[0]
-            found.append(Tally.of(name, reader.cells(name), getattr(factor, "text", None)))
+            found.append(Tally.of(name, reader.cells(name), counts, getattr(factor, "text", None)))
     return found
 
 
@@ -222,15 +159,17 @@ def _learn(factor: Factor, summary: Any, states: States) -> None:
 
 
 def learn_states(
-    factors: Iterable[Factor], scan: Scan, missing: str
+    factors: Iterable[Factor], scan: Scan, missing: str, given: FrequencyWeights | None
 ) -> tuple[States, Census | None]:
     """Learn what `factors` need: in one pass, or in one more for each transform of a transform."""
     states: States = {}
     census = None
     for pending in _rounds(factors, scan.table):
-        summarise = functools.partial(_summarise, pending, dict(states))
+        summarise = functools.partial(_summarise, pending, dict(states), given)
         census, summaries = scan.fold(summarise, added_each)
         census.check(missing)
+        if given is not None and summaries is None:
+            given.check_total(0)
         for factor, summary in zip(pending, summaries, strict=True):
             _learn(factor, summary, states)
     return states, census

@@ -1,7 +1,7 @@
 """One matrix for all the sides of a model, on the rows that are complete for all of them."""
 
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import attrs
@@ -9,6 +9,8 @@ import numpy as np
 
 from momentfit.data.cells import SINGLE_ROUNDING, Cells, cells_of, gaps
 from momentfit.data.tables import NO_EXTRA, Extra, Table, complete_rows
+from momentfit.errors import DataError
+from momentfit.formulas.counted import learn_counted, unbounded
 from momentfit.formulas.encoding import Encoder, Recipe, fill, learn, materialize
 from momentfit.formulas.factors import Categories, Column, Factor, Reader, States
 from momentfit.formulas.formula import Side
@@ -48,9 +50,9 @@ class ColumnMap(NamedTuple):
     positions: tuple[IntArray, ...]
 
 
-def lay_out(sides: Sequence[Side], states: States, n: int = 0) -> ColumnMap:
+def lay_out(sides: Sequence[Side], states: States, n: int = 0, nobs: int = 0) -> ColumnMap:
     """Decide the columns of `sides` from what was learnt, without looking at any data."""
-    encoders = tuple(Encoder.of(side, states, n) for side in sides)
+    encoders = tuple(Encoder.of(side, states, n, nobs) for side in sides)
     places: dict[frozenset[object], tuple[int, Recipe]] = {}
     positions = []
     for encoder in encoders:
@@ -70,8 +72,11 @@ def build_design(
     variables: Sequence[str] = (),
     extra: Extra = NO_EXTRA,
     missing: str = "drop",
+    counts: Callable[[IntArray | None], FloatArray] | None = None,
 ) -> Design:
     """Build the columns of `sides` on the rows complete in them, in `variables` and in `extra`.
+
+    `counts` gives the frequency weights of the rows at some positions, or of all for None.
 
     Examples
     --------
@@ -101,9 +106,29 @@ def build_design(
     rows = complete_rows(table, (*needs.variables, *variables), missing, extra)
     if rows is not None:
         reader = Reader(table.take(rows), {})
-    layout = lay_out(sides, learn(sides, reader), reader.table.n)
-    columns = materialize(layout.recipes, reader)
-    return design_of(columns, layout, rows, reader.rounded(needs.variables))
+    if counts is None:
+        layout = lay_out(sides, learn(sides, reader), reader.table.n)
+        columns = materialize(layout.recipes, reader)
+        return design_of(columns, layout, rows, reader.rounded(needs.variables))
+    return _counted_design(sides, reader, rows, counts(rows))
+
+
+def _counted_design(
+    sides: tuple[Side, ...], reader: Reader, rows: IntArray | None, counts: FloatArray
+) -> Design:
+    """The design of the repeated rows, on each row once. A row of weight zero teaches nothing."""
+    needs, used = _needs(sides), np.flatnonzero(counts)
+    present = reader if len(used) == len(counts) else Reader(reader.table.take(used), reader.states)
+    for factor in needs.factors:
+        learn_counted(factor, present, counts[used])
+    layout = lay_out(sides, reader.states, len(counts), int(counts.sum()))
+    try:
+        columns = materialize(unbounded(layout.recipes), reader)
+    except DataError:
+        # Rows of weight zero stay, unless they have no columns, as with a level of their own.
+        columns = materialize(layout.recipes, present)
+        rows = used if rows is None else rows[used]
+    return design_of(columns, layout, rows, present.rounded(needs.variables))
 
 
 class _Needs(NamedTuple):

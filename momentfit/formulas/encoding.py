@@ -51,11 +51,11 @@ class Encoder:
     states: States = attrs.field(repr=False)
 
     @classmethod
-    def of(cls, side: Side, states: States, n: int = 0) -> "Encoder":
-        """Lay out the columns of `side`, unless they are too many for `n` rows."""
+    def of(cls, side: Side, states: States, n: int = 0, nobs: int = 0) -> "Encoder":
+        """Lay out the columns of `side`, unless too many for `n` rows that count as `nobs`."""
         terms = [tuple(_resolved(f, states) for f in term) for term in side.products]
-        blocks = _blocks(terms)
-        _check_size(blocks, states, n)
+        blocks = _blocks(terms, states)
+        _check_size(blocks, states, n, nobs or n)
         coded = functools.cache(lambda factor, reduced: _coded(factor, reduced, states))
         names, recipes = [], []
         for block in blocks:
@@ -99,15 +99,20 @@ def _resolved(factor: Factor, states: States) -> Factor:
 _Block: TypeAlias = tuple[tuple[Factor, bool], ...]
 
 
-def _blocks(terms: Sequence[Term]) -> list[_Block]:
-    """Split terms into products of factors, each marked if it must leave out one level."""
-    if not any(isinstance(factor, Categories) for term in terms for factor in term):
+def _spans_constant(factor: Factor, states: States) -> bool:
+    """Whether the factor's columns add up to one, as those of categories and some splines do."""
+    return isinstance(factor, Categories) or getattr(states.get(factor.key), "adds_to_one", False)
+
+
+def _blocks(terms: Sequence[Term], states: States) -> list[_Block]:
+    """Split terms into products of factors, each marked if it must leave out one column."""
+    if not any(_spans_constant(factor, states) for term in terms for factor in term):
         return [tuple((factor, False) for factor in term) for term in terms]
     # Terms can overlap only if their numeric factors are the same, so each such family is coded
     # by itself.
     families: dict[frozenset[str], list[Term]] = {}
     for term in terms:
-        numeric = frozenset(f.key for f in term if not isinstance(f, Categories))
+        numeric = frozenset(f.key for f in term if not _spans_constant(f, states))
         families.setdefault(numeric, []).append(term)
     blocks: dict[Term, list[_Block]] = {}
     for numeric, family in families.items():
@@ -151,14 +156,14 @@ def _full_rank(shapes: tuple[tuple[str, ...], ...]) -> list[list[dict[str, bool]
 def _width(factor: Factor, reduced: bool, states: States) -> int:
     if isinstance(factor, Categories):
         return len(states[factor.key]) - reduced
-    return len(_suffixes(factor, states))
+    return len(_suffixes(factor, states)) - reduced
 
 
 def _suffixes(factor: Factor, states: States) -> tuple[str, ...]:
     return getattr(states.get(factor.key), "suffixes", ("",))
 
 
-def _check_size(blocks: Sequence[_Block], states: States, n: int) -> None:
+def _check_size(blocks: Sequence[_Block], states: States, n: int, nobs: int) -> None:
     widths = [math.prod(_width(*pair, states) for pair in block) for block in blocks]
     cells = n * sum(width for width in widths if width > 1)
     if sum(widths) > MAX_COLUMNS or cells > MAX_CELLS:
@@ -176,9 +181,9 @@ def _check_size(blocks: Sequence[_Block], states: States, n: int) -> None:
                     f"{factor.label} has only one level, {levels[0]!r}, in the rows used, so it "
                     "has no effect to estimate. Leave it out of the formula."
                 )
-            if n > 20 and len(levels) > 0.9 * n:
+            if nobs > 20 and len(levels) > 0.9 * nobs:
                 raise DataError(
-                    f"{factor.label} has {len(levels):,} levels in {n:,} rows, so nearly every "
+                    f"{factor.label} has {len(levels):,} levels in {nobs:,} rows, so nearly every "
                     "row would get a column of its own. If it is an identifier, leave it out."
                 )
 
@@ -193,7 +198,7 @@ def _coded(factor: Factor, reduced: bool, states: States) -> list[tuple[str, Pie
         suffixes = _suffixes(factor, states)
         return [
             (factor.label + suffix, Piece(factor, j if suffix else None))
-            for j, suffix in enumerate(suffixes)
+            for j, suffix in enumerate(suffixes[: len(suffixes) - reduced])
         ]
     levels: list[Hashable] = list(states[factor.key])
     options = dict(factor.options)

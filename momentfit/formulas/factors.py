@@ -193,6 +193,7 @@ class Fitted:
 
     state: dict[str, Any]
     suffixes: tuple[str, ...]
+    adds_to_one: bool = False
 
 
 @attrs.frozen
@@ -217,7 +218,9 @@ class Transformed(Factor):
                 f"{state['lower_bound']:g} and {state['upper_bound']:g}."
             )
         suffixes = [""] if values.ndim == 1 else [f"[{j + 1}]" for j in range(values.shape[1])]
-        reader.states[self.key] = Fitted(state, tuple(suffixes))
+        whole = self.function in ("cr", "cc") or bool(dict(self.options).get("include_intercept"))
+        one = whole and len(suffixes) > 1 and np.allclose(values.sum(axis=1), 1, 0, 1e-9)
+        reader.states[self.key] = Fitted(state, tuple(suffixes), one)
 
     def _check_spread(self, x: FloatArray) -> None:
         # Short of this, the transform divides rounding error by rounding error.

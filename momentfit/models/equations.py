@@ -1,13 +1,13 @@
 """Building regression equations from formulas and a table, on one shared store."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from momentfit.data.obs_weights import ObsWeights, RowWeights
+from momentfit.data.obs_weights import FrequencyWeights, ObsWeights, RowWeights
 from momentfit.data.sample import Sample
 from momentfit.data.store import Store
 from momentfit.data.tables import Table
@@ -97,6 +97,13 @@ def row_needs(table: Table, settings: dict[str, Any]) -> dict[str, Any]:
     return Sample(table).needs(settings["vcov"], settings["obs_weights"])
 
 
+def counts_of(given: object, sample: Sample) -> Callable[[Any], Any] | None:
+    """What reads the frequency weights of some rows of `sample`, if `given` are such weights."""
+    if not isinstance(given, FrequencyWeights):
+        return None
+    return lambda rows: given.resolve(sample.take(rows)).counts
+
+
 def sides_of(drafts: Sequence[Draft]) -> list[Side]:
     """Every side that the equations use. Instruments come first, so their columns are adjacent."""
     instruments = [each.instruments or each.own_instruments for each in drafts]
@@ -121,8 +128,14 @@ def regressions(
     else:
         variables = [name for each in drafts if each.relation for name in each.relation.variables()]
         extra = row_needs(table, settings)
+        counts = counts_of(settings["obs_weights"], Sample(table))
         design = build_design(
-            table, sides_of(drafts), variables=variables, extra=extra, missing=missing
+            table,
+            sides_of(drafts),
+            variables=variables,
+            extra=extra,
+            missing=missing,
+            counts=counts,
         )
         store = Store(design.columns, rounding=design.rounding)
         sample, total = Sample(table).take(design.rows), table.n
