@@ -17,6 +17,7 @@ from momentfit.distributed.source import (
     column_names,
     weights_key,
 )
+from momentfit.errors import warn
 from momentfit.generics.private import cluster_counts, linear_layout, products_vcov
 from momentfit.models.base import MomentModel
 from momentfit.numerics import linalg
@@ -126,6 +127,20 @@ def _partitioned_vcov(
     model: MomentModel,
     products: Products,
     basis: FloatArray | None = None,
+) -> FloatArray:
+    matrix = _covariance(spec, store, model, products, basis)
+    # Said at each use, since the pass that found them may have been for a silent trial.
+    for note in store.source.doubts.get(column_names(spec.references), ()):
+        warn(note)
+    return matrix
+
+
+def _covariance(
+    spec: MomentCovariance,
+    store: PartitionedStore,
+    model: MomentModel,
+    products: Products,
+    basis: FloatArray | None,
 ) -> FloatArray:
     found, root = _findings(spec, store, model), store.root(model.row_weights)
     if basis is not None:  # The covariance of `products @ basis`, which no earlier pass gives.

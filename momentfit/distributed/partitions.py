@@ -1,29 +1,24 @@
 """A Dask frame as a table whose rows are only ever read one partition at a time."""
 
 import functools
-import numbers
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
 import attrs
-import numpy as np
 import pandas as pd
 from narwhals.dependencies import is_dask_dataframe
-from numpy.typing import NDArray
 
-from momentfit.data.cells import Cells, as_numbers, distinct, gaps
+from momentfit.data.cells import gaps
 from momentfit.data.tables import Table, missing_rows
+from momentfit.distributed.changes import Fingerprint, Record
 from momentfit.errors import DataError, SpecificationError
 from momentfit.options import listing
 
 T = TypeVar("T")
-Hashes = NDArray[np.uint64]
 
 FAN_IN = 8
 """Results that one task combines."""
-
-_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 def needs_rows(what: str = "") -> NoReturn:
@@ -81,49 +76,24 @@ def table_of(data: Any) -> Table:
     return PartitionedTable(meta.index, names, meta, labels, lazy=data.copy())
 
 
-def hashes(name: str, cells: Cells) -> Hashes:
-    """A number for each row that depends on its value alone, not on the partition's dtype."""
-    values = as_numbers(cells)
-    if values is not None:
-        return (values + 0.0).view(np.uint64)  # The sum turns −0 into 0.
-    codes, levels = distinct(name, cells)
-    levels.append(np.nan)  # Where the code −1 of a gap leads.
-    found = pd.util.hash_array(np.array(list(map(str, levels)), dtype=object), categorize=False)
-    real = {j: v for j, v in enumerate(levels) if isinstance(v, numbers.Number | np.bool_)}
-    plain = np.array([complex(v).real for v in real.values()])  # type: ignore[arg-type]
-    found[list(real)] = plain.view(np.uint64)
-    return found[codes]
-
-
-def mixed(columns: Sequence[Hashes]) -> Hashes:
-    """One hash for each row, in which every bit of every column counts."""
-    total = np.zeros(len(columns[0]), dtype=np.uint64)
-    for column in columns:
-        total ^= column
-        total ^= total >> np.uint64(32)
-        total *= _ODD
-    return total ^ (total >> np.uint64(29))
-
-
 @attrs.frozen
 class Census:
-    """What a pass saw. Checksums are sums over rows, so their order and partitions do not count."""
+    """What a pass saw."""
 
     rows: int = 0
     kept: int = 0
     largest: int = 0
     absent: Counter[str] = attrs.field(factory=Counter)
-    checksums: Counter[str | None] = attrs.field(factory=Counter)
+    fingerprint: Fingerprint | None = None
 
     def __add__(self, other: "Census") -> "Census":
-        checksums = self.checksums.copy()
-        checksums.update(other.checksums)
+        mine, theirs = self.fingerprint, other.fingerprint
         return Census(
             self.rows + other.rows,
             self.kept + other.kept,
             max(self.largest, other.largest),
             self.absent + other.absent,
-            checksums,
+            mine + theirs if mine and theirs else mine or theirs,
         )
 
     def check(self, missing: str) -> None:
@@ -158,16 +128,15 @@ def _visit(
     table = Table.of(partition)
     try:
         incomplete = missing_rows(table, variables, {name: table.series(name) for name in required})
-        whole = mixed([hashes(name, table.cells(name)) for name in variables])
-        checksums: Counter[str | None] = Counter({None: int(whole.sum())})
-        for name in set(table.names).difference(variables):
-            checksums[name] = int(mixed([whole, hashes(name, table.cells(name))]).sum())
+        # Passes differ in what they require, so only the variables choose the rows to compare.
+        lacking = missing_rows(table, variables) if incomplete.any() else None
+        fingerprint = Fingerprint.of(table, variables, lacking)
         absent: Counter[str] = Counter()
         if incomplete.any():
             masks = {name: gaps(table.cells(name))[0] for name in (*variables, *required)}
             absent.update({name: int(m.sum()) for name, m in masks.items() if m is not None})
             table = table.take(~incomplete)
-        census = Census(len(partition), table.n, table.n, absent, checksums)
+        census = Census(len(partition), table.n, table.n, absent, fingerprint)
         return census, job(table) if table.n else None
     except DataError as error:
         raise DataError(f"{error} (Found in one partition of the Dask frame.)") from None
@@ -204,32 +173,6 @@ def added_each(parts: list[Any]) -> list[Any]:
     return [added(list(each)) for each in zip(*parts, strict=True)]
 
 
-@attrs.define(eq=False)
-class _Record:
-    """What earlier passes saw, and how a later one differed."""
-
-    rows: int | None = None
-    checksums: dict[str | None, int] = attrs.field(factory=dict)
-    change: str | None = None
-
-    def compare(self, census: Census) -> None:
-        self.rows = census.rows if self.rows is None else self.rows
-        sums = {key: value % 2**64 for key, value in census.checksums.items()}
-        if census.rows != self.rows:
-            self.change = f"it had {self.rows} rows, and now has {census.rows}"
-        elif any(self.checksums.setdefault(key, value) != value for key, value in sums.items()):
-            self.change = "it has as many rows as before, but other values"
-        self.refuse_if_changed()
-
-    def refuse_if_changed(self) -> None:
-        if self.change is not None:
-            raise DataError(
-                f"The Dask frame changed between two passes over it: {self.change}. Build the "
-                "model again. If the frame has a random step or its files are being written, "
-                "first fix it with data.persist() or data.to_parquet(...)."
-            )
-
-
 @attrs.frozen(eq=False, repr=False)
 class Scan:
     """Passes over the rows that are complete in `variables` and in the `required` columns."""
@@ -237,7 +180,7 @@ class Scan:
     table: PartitionedTable
     variables: tuple[str, ...]
     required: tuple[str, ...]
-    record: _Record = attrs.field(factory=_Record)
+    record: Record = attrs.field(factory=Record)
 
     def run(
         self,
@@ -254,7 +197,7 @@ class Scan:
         censuses, results = zip(*map(visit, self.table.partitions(names)), strict=True)
         wanted = tree(added, censuses), reduce(list(results))
         census, result = compute(*wanted)  # type: ignore[no-untyped-call]
-        self.record.compare(census)
+        self.record.compare(census.rows, census.fingerprint)
         return census, result
 
     def fold(

@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.specs import Cluster
+from momentfit.data.labels import check_labels, spelling_key
 from momentfit.data.obs_weights import RowWeights
 from momentfit.data.tables import Table
-from momentfit.distributed.partitions import added, added_each, hashes, mixed, task, tree
+from momentfit.distributed.changes import Hashes, hashes, mixed
+from momentfit.distributed.partitions import added, added_each, task, tree
 from momentfit.distributed.source import (
     ColumnMaker,
     PartitionedRows,
     PartitionedWeights,
     column_names,
 )
-from momentfit.errors import DataError
+from momentfit.errors import DataError, quietly
 from momentfit.generics.private import describe
 from momentfit.numerics import blocks
 from momentfit.numerics.blocks import Products
@@ -111,13 +113,26 @@ def _factorize(name: str, table: Table) -> tuple[IntArray, "pd.Index[Any]"]:
     return codes, pd.Index(np.asarray(labels)) if labels.dtype == "category" else labels
 
 
+def _may_be_text(labels: "pd.Index[Any]") -> bool:
+    return labels.dtype.kind not in "iufbMm"
+
+
+def _bucket_keys(name: str, labels: "pd.Index[Any]", buckets: int) -> Hashes:
+    """A hash of each label that its other spellings share, so that one task sees them all."""
+    if buckets == 1:
+        return np.zeros(len(labels), dtype=np.uint64)
+    if _may_be_text(labels):
+        labels = pd.Index([*map(spelling_key, labels.tolist())], dtype=object, tupleize_cols=False)
+    return hashes(name, labels.array)
+
+
 def _cluster_sums(
     terms: Summands, names: tuple[str, ...], buckets: int, table: Table
 ) -> list[list[_Sums]]:
     """For each bucket, this partition's share of the sums of the clusters that fall in it."""
     weights, subsets = terms.weights.on(table), _subsets(len(names))
     codes, labels = zip(*(_factorize(name, table) for name in names), strict=True)
-    keys = [hashes(name, each.array) for name, each in zip(names, labels, strict=True)]
+    keys = [_bucket_keys(name, each, buckets) for name, each in zip(names, labels, strict=True)]
     groups = [_intersect([codes[j] for j in subset]) for subset in subsets]
     shapes = [(at, len(members)) for at, members in groups]
     totals = blocks.group_sums(
@@ -157,12 +172,17 @@ def _join(parts: list[list[_Sums]]) -> list[_Sums]:
     return joined
 
 
-def _squares(centre: FloatArray, groupings: list[_Sums] | None) -> Any:
-    """For each grouping, the number of these clusters and Σ s s′ over them."""
+def _squares(centre: FloatArray, names: tuple[str, ...], groupings: list[_Sums] | None) -> Any:
+    """For each grouping, the number of these clusters and Σ s s′; and doubts about the labels."""
     if groupings is None:
         return None
+    with quietly() as notes:  # A warning on a worker would not reach the user.
+        for name, alone in zip(names, groupings, strict=False):
+            if _may_be_text(alone.labels[0]):
+                check_labels(name, alone.labels[0].tolist())
     counts = np.array([np.count_nonzero(each.sizes) for each in groupings])
-    return counts, np.array([blocks.gram(g.sums - np.outer(g.sizes, centre)) for g in groupings])
+    squares = np.array([blocks.gram(g.sums - np.outer(g.sizes, centre)) for g in groupings])
+    return counts, squares, notes
 
 
 def cluster_pass(
@@ -180,10 +200,12 @@ def cluster_pass(
 
     def reduce(shares: list[Any]) -> Any:
         joined = [tree(_join, list(map(task(_share, j), shares))) for j in range(buckets)]
-        return tree(added_each, list(map(task(_squares, terms.centre), joined)))
+        return tree(added_each, list(map(task(_squares, terms.centre, names), joined)))
 
     job = functools.partial(_cluster_sums, terms, names, buckets)
-    counts, squares = source.scan.run(job, reduce, [*names, *terms.reads])[1]
+    counts, squares, notes = source.scan.run(job, reduce, [*names, *terms.reads])[1]
+    # Buckets say the same of other labels. One note of each kind will do for a column.
+    source.doubts[names] = list({note.partition(":")[0]: note for note in notes}.values())
     if counts.min() < 2:
         raise DataError(
             f"The model is {describe.raw(spec)}, but all its rows are in one cluster. "

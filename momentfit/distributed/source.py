@@ -14,12 +14,12 @@ from momentfit.data.sample import Reference, Sample
 from momentfit.data.store import Store
 from momentfit.data.tables import Table
 from momentfit.distributed.partitions import Census, PartitionedTable, Scan, needs_rows
-from momentfit.distributed.states import learn_states
-from momentfit.errors import DataError, SpecificationError
+from momentfit.distributed.states import kind_of, learn_states
+from momentfit.errors import DataError, MomentfitError, SpecificationError
 from momentfit.formulas.counted import unbounded
-from momentfit.formulas.design import Design, design_of, lay_out
+from momentfit.formulas.design import ColumnMap, Design, design_of, lay_out
 from momentfit.formulas.encoding import Recipe, materialize
-from momentfit.formulas.factors import Reader, States
+from momentfit.formulas.factors import Column, Reader, States
 from momentfit.formulas.formula import Side
 from momentfit.numerics import blocks, linalg
 from momentfit.types import FloatArray, IntArray
@@ -63,6 +63,10 @@ class Totals:
     rounded: frozenset[str]
 
 
+class _WrongMetaError(MomentfitError):
+    """Its arguments are columns that hold labels in some partition, against the frame's `meta`."""
+
+
 @attrs.frozen(eq=False)
 class ColumnMaker:
     """Makes a partition's columns. It is all that a worker gets of the model."""
@@ -71,6 +75,8 @@ class ColumnMaker:
     states: States
     counted: FrequencyWeights | None
     """The weights that the states were learnt with."""
+    numeric: frozenset[str]
+    """The columns that only the frame's `meta` has said to be numbers, rather than labels."""
     extensions: tuple[FloatArray, ...] = ()
 
     def __call__(self, table: Table, weights: FloatArray | None) -> FloatArray:
@@ -85,6 +91,8 @@ class ColumnMaker:
         return functools.reduce(Store.extended, self.extensions, Store(columns)).columns
 
     def totals(self, given: ObsWeights | None, table: Table) -> Totals:
+        if wrong := [name for name in self.numeric if kind_of(table.cells(name)) != "numbers"]:
+            raise _WrongMetaError(*wrong)
         weights = None if given is None else given.read(Sample(table))
         labels = int(pd.util.hash_pandas_object(table.index).to_numpy().sum())
         weight = table.n if weights is None else weights.sum()
@@ -117,6 +125,8 @@ class PartitionedRows:
     known: dict[object, Totals]
     complete: set[str]
     """The clusters and weights that are known to have no gap in these rows."""
+    doubts: dict[tuple[str, ...], list[str]] = attrs.field(factory=dict)
+    """The warnings about the labels of clusters, by the names of their columns."""
 
     @classmethod
     def survey(
@@ -252,6 +262,28 @@ class PartitionedStore(Store):
         return self.children[key]
 
 
+def _first_passes(
+    scan: Scan,
+    sides: Sequence[Side],
+    given: ObsWeights | None,
+    missing: str,
+    numeric: frozenset[str],
+) -> tuple[ColumnMap, PartitionedRows]:
+    """Learn and survey. To trust `meta` on the `numeric` columns spares a pass, if it is right."""
+    counted = given if isinstance(given, FrequencyWeights) else None
+    factors = [factor for side in sides for factor in side.factors]
+    states, census = learn_states(factors, scan, missing, counted, numeric)
+    # The limit on cells is one of memory, so it applies to a partition.
+    rows = 0 if census is None else max(census.largest, min(census.kept, _LEAST_JUDGED_ROWS))
+    layout = lay_out(sides, states, rows, _LEAST_JUDGED_ROWS if counted else rows)
+    maker = ColumnMaker(unbounded(layout.recipes), states, counted, numeric)
+    try:
+        return layout, PartitionedRows.survey(scan, maker, given, missing)
+    except _WrongMetaError as error:
+        numeric = numeric.difference(error.args)
+    return _first_passes(scan, sides, given, missing, numeric)
+
+
 def open_design(
     table: PartitionedTable, sides: Sequence[Side], missing: str, settings: dict[str, Any]
 ) -> tuple[Design, PartitionedStore, PartitionedSample]:
@@ -259,15 +291,12 @@ def open_design(
     given = settings["obs_weights"]
     variables = tuple(dict.fromkeys(name for side in sides for name in side.variables))
     scan = Scan(table, variables, required_by(settings["vcov"], given))
-    counted = given if isinstance(given, FrequencyWeights) else None
-    factors = [factor for side in sides for factor in side.factors]
-    states, census = learn_states(factors, scan, missing, counted)
-    # The limit on cells is one of memory, so it applies to a partition.
-    rows = 0 if census is None else max(census.largest, min(census.kept, _LEAST_JUDGED_ROWS))
-    layout = lay_out(sides, states, rows, _LEAST_JUDGED_ROWS if counted else rows)
     given = given if isinstance(given, ObsWeights) else None
-    maker = ColumnMaker(unbounded(layout.recipes), states, counted)
-    source = PartitionedRows.survey(scan, maker, given, missing)
+    # Unlike numbers in a call, a column that is a factor by itself is coded by what it holds.
+    plain = [f for side in sides for f in side.factors if isinstance(f, Column)]
+    names = (factor.variables[0] for factor in plain if not factor.numeric)
+    numeric = frozenset(name for name in names if table.cells(name).dtype.kind in "fiub")
+    layout, source = _first_passes(scan, sides, given, missing, numeric)
     rounded = source.totals(given).rounded
     design = design_of(np.empty((0, len(layout.recipes))), layout, None, rounded)
     store = PartitionedStore(design.columns, source=source, rounding=design.rounding)

@@ -4,10 +4,12 @@ Each factor learns by its own method from a small stand-in for the merged summar
 and its messages are those of data in memory.
 """
 
+import contextlib
 import functools
+import graphlib
 import itertools
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -38,6 +40,29 @@ from momentfit.types import FloatArray
 _STAND_IN_ROWS = 200_000
 
 
+def kind_of(cells: Cells) -> str:
+    """What one partition's column holds. Dask does not check it against the frame's `meta`."""
+    if declared_levels(cells) is not None:
+        return "categories"
+    return "text" if as_numbers(cells) is None else "numbers"
+
+
+def _one_order(orders: Sequence[Sequence[Hashable]], levels: Sequence[Hashable]) -> list[Hashable]:
+    """The order of categories that the partitions' lists imply; sorted, if they leave it open."""
+    everything = [*levels, *itertools.chain(*orders)]
+    if set(longest := max(orders, key=len)).issuperset(everything):
+        return list(longest)
+    steps = {pair for order in orders for pair in itertools.pairwise(order)}
+    graph = graphlib.TopologicalSorter[Hashable](dict.fromkeys(everything, ()))
+    for before, after in steps:
+        graph.add(after, before)
+    with contextlib.suppress(graphlib.CycleError):
+        if steps.issuperset(itertools.pairwise(chain := list(graph.static_order()))):
+            return chain
+    # Each partition found its own, and the base level must not depend on the cuts.
+    return list(pd.Categorical(everything).categories)
+
+
 @attrs.frozen(eq=False)
 class Tally:
     """How often each value occurs. Past the most levels that a factor may have, it stops short."""
@@ -45,7 +70,8 @@ class Tally:
     counts: Counter[Hashable]
     orders: tuple[tuple[Hashable, ...], ...]
     """The distinct lists of categories that partitions declare."""
-    numeric: bool
+    kinds: frozenset[str]
+    """What the partitions hold: numbers, categories or text."""
     wanted: str | None
     """A value that is never left out."""
 
@@ -58,8 +84,8 @@ class Tally:
             dict(zip(levels, np.bincount(codes, weights).astype(np.int64).tolist(), strict=True))
         )
         declared = declared_levels(cells)
-        numeric = declared is None and as_numbers(cells) is not None
-        return cls(counts, (tuple(declared),) if declared else (), numeric, wanted)._short()
+        kinds = frozenset([kind_of(cells)])
+        return cls(counts, (tuple(declared),) if declared else (), kinds, wanted)._short()
 
     def _short(self) -> "Tally":
         kept = [*itertools.islice(self.counts, MAX_COLUMNS + 2), self.wanted]
@@ -68,32 +94,27 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         orders = tuple(dict.fromkeys(self.orders + other.orders))
-        numeric = self.numeric and other.numeric
-        return Tally(self.counts + other.counts, orders, numeric, self.wanted)._short()
+        kinds = self.kinds | other.kinds
+        return Tally(self.counts + other.counts, orders, kinds, self.wanted)._short()
 
     def stand_in(self) -> "pd.Series[Any]":
         """Every value, about as often as in the data."""
         levels, counts = list(self.counts), np.array(list(self.counts.values()))
         if self.orders:
-            order = max(self.orders, key=len)
-            if not set(order).issuperset(itertools.chain(levels, *self.orders)):
-                # Each partition found its own, and the base level must not depend on the cuts.
-                order = tuple(pd.Categorical([*levels, *itertools.chain(*self.orders)]).categories)
-            return pd.Series(pd.Categorical(levels, categories=list(order)))
+            return pd.Series(pd.Categorical(levels, categories=_one_order(self.orders, levels)))
         if counts.sum() > _STAND_IN_ROWS:
             counts = np.ceil(counts * (_STAND_IN_ROWS / counts.sum())).astype(np.intp)
         return pd.Series(levels).repeat(counts.tolist())
 
 
-def _rounds(factors: Iterable[Factor], types: Table) -> list[list[Factor]]:
+def _rounds(factors: Iterable[Factor], numeric: Collection[str]) -> list[list[Factor]]:
     """The factors with something to learn. Those of a round need only earlier rounds' states."""
     rounds: dict[int, dict[str, Factor]] = {}
 
     def ready_after(factor: Factor) -> int:
         depth = max(map(ready_after, inputs_of(factor)), default=0)
         if isinstance(factor, Computed) or (
-            isinstance(factor, Column)
-            and (factor.numeric or types.cells(factor.variables[0]).dtype.kind in "fiub")
+            isinstance(factor, Column) and (factor.numeric or factor.variables[0] in numeric)
         ):
             return depth
         if isinstance(factor, Transformed):
@@ -146,8 +167,13 @@ def _learn(factor: Factor, summary: Any, states: States) -> None:
     name, alone = factor.variables[0], factor
     if isinstance(factor, (Transformed, Categories)):
         alone = attrs.evolve(factor, inner=Column.named(name, True, factor.inner.label))
-    elif isinstance(factor, Column) and summary.numeric:
+    elif isinstance(factor, Column) and summary.kinds == {"numbers"}:
         return
+    elif isinstance(factor, Column) and summary.kinds >= {"numbers", "categories"}:
+        raise DataError(
+            f"{name} holds numbers in some partitions of the Dask frame, and categories in others. "
+            f"Convert it with astype(float), or write C({name}) if it holds categories."
+        )
     alone.learn(Reader(Table.of({name: values}), states))
     if isinstance(factor, Transformed):
         summary.correct(factor, states[factor.key].state)
@@ -159,12 +185,19 @@ def _learn(factor: Factor, summary: Any, states: States) -> None:
 
 
 def learn_states(
-    factors: Iterable[Factor], scan: Scan, missing: str, given: FrequencyWeights | None
+    factors: Iterable[Factor],
+    scan: Scan,
+    missing: str,
+    given: FrequencyWeights | None,
+    numeric: Collection[str],
 ) -> tuple[States, Census | None]:
-    """Learn what `factors` need: in one pass, or in one more for each transform of a transform."""
+    """Learn what `factors` need: in one pass, or in one more for each transform of a transform.
+
+    The `numeric` columns are taken to have no levels.
+    """
     states: States = {}
     census = None
-    for pending in _rounds(factors, scan.table):
+    for pending in _rounds(factors, numeric):
         summarise = functools.partial(_summarise, pending, dict(states), given)
         census, summaries = scan.fold(summarise, added_each)
         census.check(missing)

@@ -425,7 +425,11 @@ def test_only_the_columns_in_use_are_read():
     "changed",
     [
         DATA[:-1],
-        DATA.assign(y=DATA.y.mask(DATA.index == 3, np.nextafter(DATA.y[3], 9))),
+        DATA.assign(y=DATA.y.mask(DATA.index == 3, DATA.y[3] + 1e-6)),
+        DATA.assign(x=DATA.x.astype("float32")),
+        DATA.assign(x=DATA.x.mask(DATA.index == 3)),
+        DATA.assign(x=DATA.x[np.r_[1, 0, 2:600]].to_numpy()),
+        DATA.assign(town=DATA.town[np.r_[1, 0, 2:600]].to_numpy()),
         DATA.assign(x=DATA.x.to_numpy()[::-1]),
         DATA.assign(x=-DATA.x, y=-DATA.y),
         DATA.assign(town=DATA.town.mask(DATA.index == 3, "new")),
@@ -444,6 +448,75 @@ def test_the_order_of_rows_may_change():
     models = both(lazy=files.frame, vcov="MDS")
     files.data = DATA.sample(frac=1, random_state=0)
     assert_same([mf.gmm_fit(model) for model in models])
+
+
+@pytest.mark.parametrize(("dtype", "level"), [("float64", 0), ("float64", 1e4), ("float32", 0)])
+def test_rounding_is_not_a_change(dtype, level):
+    files, columns = Files(), ["y", "x", "w", "share"]
+    files.data = data = DATA.assign(y=DATA.y + level).astype(dict.fromkeys(columns, dtype))
+    data.loc[5, "x"] = data.loc[6, "share"] = np.nan
+    options = {"vcov": mf.Cluster("town"), "obs_weights": mf.SamplingWeights("share")}
+    # The least and the greatest w move beyond the bounds that the spline has learnt.
+    models = both("y ~ x + bs(w, knots=[0])", None, data, files.frame, **options)
+    moved = np.nextafter(data[columns], 2 * data[columns])
+    files.data = data.assign(**moved).sample(frac=1, random_state=0)
+    assert_same([mf.gmm_fit(model) for model in models], 1e-5 if dtype == "float32" else 1e-7)
+
+
+def test_large_identifiers_are_compared_exactly():
+    files = Files()
+    files.data = DATA.assign(firm=DATA.firm + 4e15)
+    model = mf.moment_model(G, H, data=files.frame, vcov=mf.Cluster("firm"))
+    files.data = files.data.assign(firm=files.data.firm + (DATA.index == 3))
+    with pytest.raises(mf.DataError, match="changed between two passes"):
+        mf.gmm_fit(model)
+
+
+def with_meta(data, meta):
+    parts = [data[:250], data[250:]]
+    return dd.from_map(lambda j: parts[j], range(2), meta=meta[:0], enforce_metadata=False)
+
+
+@pytest.mark.parametrize("dtype", [pd.CategoricalDtype([3, 1, 2, 0]), "float32", "Int8"])
+def test_the_partitions_decide_what_a_column_holds(dtype):
+    data, text = DATA.astype({"count": dtype}), DATA.assign(count=DATA.kind)
+    for real, meta in [(data, DATA), (DATA, data), (text, DATA), (DATA, text)]:
+        models = both("y ~ x*count", None, real, with_meta(real, meta))
+        assert_same([mf.gmm_fit(model) for model in models])
+
+
+def test_numbers_in_one_partition_and_categories_in_another():
+    lazy = of_parts([DATA[:300], DATA[300:].astype({"count": "category"})])
+    with pytest.raises(mf.DataError, match="count holds numbers in some partitions"):
+        mf.moment_model("y ~ count", data=lazy)
+    assert_same([mf.gmm_fit(model) for model in both("y ~ C(count)", None, lazy=lazy)])
+
+
+def test_partitions_that_each_declare_a_part_of_the_order():
+    parts = [DATA[:300], DATA[300:]]
+    orders = [["c", "a"], ["a", "b"]]
+    parts = [p.assign(kind=pd.Categorical(p.kind, o)) for p, o in zip(parts, orders, strict=True)]
+    model = mf.moment_model("y ~ kind", data=of_parts(parts))
+    assert model.par_names == ("Intercept", "kind[T.a]", "kind[T.b]")
+
+
+@pytest.mark.parametrize("cells", [passes.BUCKET_CELLS, 100])
+@pytest.mark.parametrize(
+    ("column", "odd", "message"),
+    [
+        ("town", "T7 ", "town has labels that differ"),
+        ("firm", "7", "firm has labels that differ"),
+        ("town", ".", r"town has the label '\.'"),
+    ],
+)
+def test_labels_of_clusters_are_checked_across_partitions(column, odd, message, cells, monkeypatch):
+    monkeypatch.setattr(passes, "BUCKET_CELLS", cells)
+    parts = [DATA[:590], DATA[590:].assign(**{column: odd})]
+    with dask.config.set({"dataframe.convert-string": False}):
+        model = mf.moment_model(G, H, data=of_parts(parts), vcov=mf.Cluster(column))
+    with pytest.warns(mf.MomentfitWarning, match=message) as heard:
+        fit = mf.gmm_fit(model)
+    assert len(heard) == len(fit.notes) == 1
 
 
 def test_import_and_fits_in_memory_leave_dask_alone():
