@@ -26,6 +26,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 _clock = itertools.count()
 _epoch = [object()]
 _packaged_classes: set[type] = {object}
+registrars: dict[str, None] = {}
+"""The modules whose import has registered a method, in order."""
 _generics: "weakref.WeakSet[Generic[..., Any]]" = weakref.WeakSet()
 _remembering: "weakref.WeakSet[Generic[..., Any]]" = weakref.WeakSet()
 
@@ -189,6 +191,10 @@ class Generic(typing.Generic[P, R]):
             raise TypeError(f"{self.__name__}.register takes one or more classes, not {types!r}.")
 
         def add(function: F) -> F:
+            frame = sys._getframe()
+            while frame.f_back is not None and frame.f_code.co_name != "<module>":
+                frame = frame.f_back
+            registrars[frame.f_globals.get("__name__", "__main__")] = None
             for signature in itertools.product(*choices):
                 self._add(Method(signature, function, *how, signature in self._methods))
             return function
@@ -443,6 +449,7 @@ def seal() -> None:
         for method in function._methods.values():
             method.packaged = True
             _packaged_classes.update(method.signature)
+    registrars.clear()
     _forget(*_generics)
 
 
@@ -456,7 +463,6 @@ def added_methods() -> list[Registration]:
     found = [
         (function, method)
         for function in list(_generics)
-        if importable(function)
         for method in function._methods.values()
         if not method.packaged
     ]

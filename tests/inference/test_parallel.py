@@ -233,3 +233,59 @@ def test_a_scripts_methods_reach_local_workers_and_ctrl_c_stops_them(script):
             worker.kill()
         errors = run.communicate(timeout=60)[1]
     assert (alive, errors, run.returncode) == ([], "", 0)
+
+
+MODULES = {
+    "extras": """
+import momentfit as mf
+
+def make():
+    @mf.generic
+    def inner(thing):
+        "A generic that has no name of its own."
+    inner.register(object)(lambda thing: 0)
+    class Inner: pass
+    return inner, Inner
+
+@mf.generic
+def score(thing):
+    "A generic of the module."
+
+score.register(object)(lambda thing: 0)
+made, Made = make()
+class A: pass
+class B: pass
+class C: pass
+""",
+    "late": "import extras\nextras.score.register(extras.C)(lambda thing: 0)",
+    "study": """
+import abc, collections.abc, typing, extras, late, momentfit as mf
+
+class Marked(abc.ABC): pass
+
+@typing.runtime_checkable
+class HasHex(typing.Protocol):
+    def hex(self): ...
+
+Marked.register(extras.A)
+collections.abc.Container.register(extras.B)
+for cls in (Marked, collections.abc.Container, HasHex, extras.Made, extras.C):
+    extras.score.register(cls)(lambda thing: 1)
+extras.made.register(int)(lambda thing: 1)
+
+def experiment(rng):
+    import late
+    things = {"a": extras.A(), "b": extras.B(), "c": extras.C(), "hex": 1.5, "made": extras.Made()}
+    return {name: extras.score(thing) for name, thing in things.items()} | {"own": extras.made(1)}
+
+print(mf.monte_carlo(experiment, 2, seed=1, n_jobs=2).min().tolist())
+""",
+}
+
+
+def test_workers_get_methods_that_the_task_does_not_bring_along(tmp_path):
+    for name, text in MODULES.items():
+        (tmp_path / f"{name}.py").write_text(text)
+    command = [sys.executable, "study.py"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=300, cwd=tmp_path)
+    assert done.stdout.strip() == str([1] * 6), done.stderr
