@@ -1,6 +1,7 @@
 """Reading one name or call of a linear formula into a factor."""
 
 import ast
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,6 +47,11 @@ _REFUSED = {
 }
 _NOT_REAL = (str, bytes, tuple, complex)
 _CONSTANTS = {"TRUE": True, "FALSE": False}
+
+
+def learners_in(text: str) -> list[str]:
+    """The transforms that learn from the data which a formula, or a column's name, calls."""
+    return re.findall(rf"(?<![\w.])({'|'.join(_PARAMETERS)})\s*\(", text)
 
 
 def read_factor(token: Token) -> Factor:

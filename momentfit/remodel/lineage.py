@@ -5,8 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import attrs
+import numpy as np
+import pandas as pd
 
 from momentfit.covariance.specs import IID
+from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.data.sample import Sample
 from momentfit.dispatch import packaged_base
 from momentfit.errors import SpecificationError
@@ -15,7 +18,13 @@ from momentfit.generics.private import describe
 from momentfit.models.base import BuiltModel, MomentModel, own_fields
 from momentfit.options import by_name, listing, vector
 from momentfit.remodel.base import Mapped, has_new_rows
-from momentfit.remodel.settings import SETTINGS, pop_unknown, reconfigure, with_settings
+from momentfit.remodel.settings import (
+    SETTINGS,
+    learners_of,
+    pop_unknown,
+    reconfigure,
+    with_settings,
+)
 
 
 def is_flat(theta0: Any) -> bool:
@@ -48,6 +57,14 @@ def rebuild(model: BuiltModel, changes: dict[str, Any]) -> MomentModel:
     late = {name: settings.pop(name) for name in SETTINGS if name not in arguments}
     if model.sample_rows.parent is not None and not has_new_rows(changes, model):
         late |= pop_unknown(settings, Sample(model.sample_rows.table))
+    given_late = late.get("obs_weights")
+    whole = "obs_weights" in arguments and not lineage.steps
+    if whole and isinstance(given_late, FrequencyWeights) and learners_of(model):
+        # The builder must see them. The rows that they skip were left out, and stay so.
+        sample, counts = model.sample_rows, np.full(model.sample_rows.table.n, np.nan)
+        counts[sample.table_rows] = late.pop("obs_weights").read(sample)
+        column = pd.Series(counts, sample.table.index, name=given_late.label)
+        settings["obs_weights"] = FrequencyWeights(column)
     chosen = {"vcov": IID(), "obs_weights": None} | settings | given
     built = lineage.build(**{name: chosen.get(name, value) for name, value in arguments.items()})
     if start is not None and built.par_names == model.par_names:

@@ -9,11 +9,13 @@ import pandas as pd
 from momentfit.covariance.specs import IID, Cluster
 from momentfit.data.obs_weights import ObsWeights
 from momentfit.data.sample import OnRows, Sample
-from momentfit.errors import DataError
+from momentfit.dispatch import Composite
+from momentfit.errors import DataError, MomentfitWarning, warn
+from momentfit.formulas.calls import learners_in
 from momentfit.generics.remodel import subset
 from momentfit.models.base import MomentModel
 from momentfit.models.system import SystemModel
-from momentfit.options import finite_vector
+from momentfit.options import finite_vector, listing
 from momentfit.remodel.base import Changes, Mapped, ModelT, Remodel, Usable
 
 SETTINGS = ("vcov", "centered_vcov", "obs_weights")
@@ -44,7 +46,28 @@ def with_settings(model: MomentModel, missing: str = "drop", **settings: Any) ->
     if (rows := model.sample_rows.complete(spec, weights, missing)) is not None:
         settings["n_dropped"] = model.n_dropped + model.n - len(rows)
         model = subset.raw(model, rows.view(Usable))
-    return reconfigure(model, **settings) if settings else model
+    changed = reconfigure(model, **settings) if settings else model
+    if changed.obs_weights is not model.obs_weights and (learnt := learners_of(model)):
+        before, after = (each.row_weights.counts for each in (model, changed))
+        # On a Dask frame the counts are not at hand, and the array is empty.
+        same = np.equal(1 if before is None else before, 1 if after is None else after)
+        if not (same.size and same.all()):
+            warn(
+                f"The model keeps what {listing(learnt)} learnt before its frequency weights "
+                "changed, so its coefficients are not those of the repeated rows. Give the weights "
+                "to moment_model or sys_moment_model for all the data, or repeat the rows.",
+                MomentfitWarning,
+            )
+    return changed
+
+
+def learners_of(model: MomentModel) -> list[str]:
+    """The transforms that learnt from the model's rows, as its columns' names show."""
+    if isinstance(model, Composite):
+        parts: Any = model.made_from
+        return list(dict.fromkeys(name for part in parts for name in learners_of(part)))
+    text = " ".join([str(getattr(model, "formula", "")), *model.par_names, *model.mom_names])
+    return list(dict.fromkeys(f"{name}()" for name in learners_in(text)))
 
 
 def bound(model: MomentModel, changes: Changes) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import dask
 import dask.dataframe as dd
@@ -483,6 +484,18 @@ def test_the_partitions_decide_what_a_column_holds(dtype):
     for real, meta in [(data, DATA), (DATA, data), (text, DATA), (DATA, text)]:
         models = both("y ~ x*count", None, real, with_meta(real, meta))
         assert_same([mf.gmm_fit(model) for model in models])
+
+
+def test_labels_of_categories_are_checked_across_partitions():
+    """It holds whatever the checks are that data in memory get."""
+    data = DATA.assign(kind=DATA.kind.mask(DATA.index > 590, "C "))
+    heard = []
+    for each in (data, dd.from_pandas(data, npartitions=3)):
+        with warnings.catch_warnings(record=True) as record:
+            warnings.simplefilter("always")
+            mf.moment_model("y ~ kind", data=each)
+        heard.append([str(warning.message) for warning in record])
+    assert heard[0] == heard[1]
 
 
 def test_numbers_in_one_partition_and_categories_in_another():

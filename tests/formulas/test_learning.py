@@ -83,6 +83,26 @@ def test_update_learns_again(build):
     assert_as_repeated(mf.update(weighted, obs_weights=None), build(DATA))
 
 
+@pytest.mark.parametrize("form", [np.asarray, pd.Series])
+def test_weights_for_the_complete_rows_alone(form):
+    model, repeated = (mf.moment_model("y ~ scale(x) + w", data=data) for data in (DATA, MANY))
+    weights = mf.FrequencyWeights(form(DATA.dropna()["count"]))
+    assert_as_repeated(mf.update(model, obs_weights=weights), repeated)
+
+
+def test_a_model_that_cannot_learn_again_says_so():
+    system = mf.sys_moment_model(["y ~ scale(x)", "z ~ x"], "~ x", data=DATA)
+    some = mf.subset(mf.moment_model("y ~ poly(x, 2)", data=DATA), range(50))
+    long = DATA.assign(unit=DATA.index // 5, t=DATA.index % 5, count=DATA.index // 5 % 3 + 1)
+    panel = mf.panel_model("y ~ lag(y) + scale(x)", data=long, entity="unit", time="t")
+    own = mf.FrequencyWeights(DATA["count"][:50])
+    for model, weights in [(mf.equation(system, 0), COUNTS), (some, own), (panel, COUNTS)]:
+        with pytest.warns(mf.MomentfitWarning, match=r"keeps what (scale|poly)\(\) learnt"):
+            mf.update(model, obs_weights=weights)
+        mf.update(model, obs_weights=mf.FrequencyWeights(np.ones(model.n)))
+    mf.update(mf.equation(system, 1), obs_weights=COUNTS)
+
+
 def test_rows_of_weight_zero_stay_beyond_the_bounds_of_a_spline():
     model = mf.moment_model("y ~ bs(x, df=5)", data=DATA, obs_weights=COUNTS)
     assert len(mf.fitted(mf.tsls(model))) == len(DATA)

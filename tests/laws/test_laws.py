@@ -13,6 +13,7 @@ import momentfit as mf
 from tests.support.catalogue import (
     COVARIANCES,
     ESTIMATORS,
+    LEARNING,
     MODELS,
     NEUTRAL,
     OWN_ESTIMATES,
@@ -50,7 +51,7 @@ class Case:
 
     def base(self, data=None, **settings):
         settings = {"vcov": COVARIANCES[self.covariance]} | settings
-        return MODELS[self.kind](self.data if data is None else data, **settings)
+        return (MODELS | LEARNING)[self.kind](self.data if data is None else data, **settings)
 
     def apply(self, model, chain=None):
         for step in self.chain if chain is None else chain:
@@ -148,7 +149,9 @@ def test_a_subset_equals_the_model_of_those_rows(kind, data):
     case.same(STEPS["subset"](case.apply(case.base())), case.apply(case.base(frame[frame.keep])))
 
 
-@pytest.mark.parametrize("kind", [k for k in MODELS if k not in ("simulated", "treatment")])
+@pytest.mark.parametrize(
+    "kind", [k for k in MODELS | LEARNING if k not in ("simulated", "treatment")]
+)
 @seeded
 @given(st.data())
 def test_frequency_weights_equal_repeated_rows(kind, data):

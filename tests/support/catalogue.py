@@ -87,6 +87,13 @@ MODELS = {
     "user's wrapper": lambda data, **s: Scaled.of(_linear(data, **s), by=2.0),
 }
 
+LEARNING = {
+    "transforms": lambda data, **s: mf.moment_model(
+        "y ~ scale(x) + center(w)", "~ w + poly(z1, 2) + bs(z2, df=3, degree=1)", data=data, **s
+    )
+}
+"""Kinds apart: a subset keeps what they learnt, so it is not the model built on its rows."""
+
 OWN_ESTIMATES = {"panel", "treatment", "user's solver"}
 """The kinds whose fits differ by design from those of a function with the same moments."""
 
