@@ -179,6 +179,7 @@ class Record:
         if self.change is not None:
             raise DataError(
                 f"The Dask frame changed between two passes over it: {self.change}. Build the "
-                "model again. If the frame has a random step or its files are being written, "
-                "first fix it with data.persist() or data.to_parquet(...)."
+                "model again. If the frame has a random step, a shuffle whose sums lose many "
+                "digits, or files that are being written, first fix it with data.persist() or "
+                "data.to_parquet(...)."
             )
