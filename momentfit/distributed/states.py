@@ -4,21 +4,25 @@ Each factor learns by its own method from a small stand-in for the merged summar
 and its messages are those of data in memory.
 """
 
+import contextlib
 import functools
+import graphlib
 import itertools
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
-from scipy.linalg import eigh_tridiagonal
 
 from momentfit.data.cells import Cells, as_numbers, declared_levels, distinct
+from momentfit.data.obs_weights import FrequencyWeights
+from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
 from momentfit.distributed.partitions import Census, Scan, added_each
 from momentfit.errors import DataError, SpecificationError
+from momentfit.formulas.counted import inputs_of
 from momentfit.formulas.encoding import MAX_COLUMNS
 from momentfit.formulas.factors import (
     Categories,
@@ -30,9 +34,33 @@ from momentfit.formulas.factors import (
     States,
     Transformed,
 )
+from momentfit.formulas.spread import Spread
 from momentfit.types import FloatArray
 
 _STAND_IN_ROWS = 200_000
+
+
+def kind_of(cells: Cells) -> str:
+    """What one partition's column holds. Dask does not check it against the frame's `meta`."""
+    if declared_levels(cells) is not None:
+        return "categories"
+    return "text" if as_numbers(cells) is None else "numbers"
+
+
+def _one_order(orders: Sequence[Sequence[Hashable]], levels: Sequence[Hashable]) -> list[Hashable]:
+    """The order of categories that the partitions' lists imply; sorted, if they leave it open."""
+    everything = [*levels, *itertools.chain(*orders)]
+    if set(longest := max(orders, key=len)).issuperset(everything):
+        return list(longest)
+    steps = {pair for order in orders for pair in itertools.pairwise(order)}
+    graph = graphlib.TopologicalSorter[Hashable](dict.fromkeys(everything, ()))
+    for before, after in steps:
+        graph.add(after, before)
+    with contextlib.suppress(graphlib.CycleError):
+        if steps.issuperset(itertools.pairwise(chain := list(graph.static_order()))):
+            return chain
+    # Each partition found its own, and the base level must not depend on the cuts.
+    return list(pd.Categorical(everything).categories)
 
 
 @attrs.frozen(eq=False)
@@ -42,17 +70,22 @@ class Tally:
     counts: Counter[Hashable]
     orders: tuple[tuple[Hashable, ...], ...]
     """The distinct lists of categories that partitions declare."""
-    numeric: bool
+    kinds: frozenset[str]
+    """What the partitions hold: numbers, categories or text."""
     wanted: str | None
     """A value that is never left out."""
 
     @classmethod
-    def of(cls, name: str, cells: Cells, wanted: str | None = None) -> "Tally":
+    def of(
+        cls, name: str, cells: Cells, weights: FloatArray | None, wanted: str | None = None
+    ) -> "Tally":
         codes, levels = distinct(name, cells)
-        counts = Counter(dict(zip(levels, np.bincount(codes).tolist(), strict=True)))
+        counts = Counter(
+            dict(zip(levels, np.bincount(codes, weights).astype(np.int64).tolist(), strict=True))
+        )
         declared = declared_levels(cells)
-        numeric = declared is None and as_numbers(cells) is not None
-        return cls(counts, (tuple(declared),) if declared else (), numeric, wanted)._short()
+        kinds = frozenset([kind_of(cells)])
+        return cls(counts, (tuple(declared),) if declared else (), kinds, wanted)._short()
 
     def _short(self) -> "Tally":
         kept = [*itertools.islice(self.counts, MAX_COLUMNS + 2), self.wanted]
@@ -61,108 +94,27 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         orders = tuple(dict.fromkeys(self.orders + other.orders))
-        numeric = self.numeric and other.numeric
-        return Tally(self.counts + other.counts, orders, numeric, self.wanted)._short()
+        kinds = self.kinds | other.kinds
+        return Tally(self.counts + other.counts, orders, kinds, self.wanted)._short()
 
     def stand_in(self) -> "pd.Series[Any]":
         """Every value, about as often as in the data."""
         levels, counts = list(self.counts), np.array(list(self.counts.values()))
         if self.orders:
-            order = max(self.orders, key=len)
-            if not set(order).issuperset(itertools.chain(levels, *self.orders)):
-                # Each partition found its own, and the base level must not depend on the cuts.
-                order = tuple(pd.Categorical([*levels, *itertools.chain(*self.orders)]).categories)
-            return pd.Series(pd.Categorical(levels, categories=list(order)))
+            return pd.Series(pd.Categorical(levels, categories=_one_order(self.orders, levels)))
         if counts.sum() > _STAND_IN_ROWS:
             counts = np.ceil(counts * (_STAND_IN_ROWS / counts.sum())).astype(np.intp)
         return pd.Series(levels).repeat(counts.tolist())
 
 
-@attrs.frozen(eq=False)
-class Spread:
-    """A column's Gauss rule: m weighted nodes that have its moments up to the order 2m − 1.
-
-    The rules of partitions merge by being pooled, so means, variances and orthogonal polynomials
-    of any degree take one pass (Golub and Welsch 1969).
-    """
-
-    size: int
-    origin: float
-    """A value of the column. Nodes are measured from it, so that a large mean costs no digits."""
-    nodes: FloatArray
-    weights: FloatArray
-    values: FloatArray
-    """The `size` least distinct values, and the greatest."""
-
-    @classmethod
-    def of(cls, x: FloatArray, size: int) -> "Spread":
-        values, counts = np.unique(x, return_counts=True)
-        origin = float(values[len(values) // 2])
-        return cls(size, origin, values - origin, counts.astype(np.float64), values)._short()
-
-    def __add__(self, other: "Spread") -> "Spread":
-        moved = other.nodes + (other.origin - self.origin)
-        nodes, at = np.unique(np.r_[self.nodes, moved], return_inverse=True)
-        weights = np.bincount(at, np.r_[self.weights, other.weights]).astype(np.float64)
-        values = np.union1d(self.values, other.values)
-        return Spread(self.size, self.origin, nodes, weights, values)._short()
-
-    def _short(self) -> "Spread":
-        values = np.union1d(self.values[: self.size], self.values[-1:])
-        if len(self.nodes) <= self.size:
-            return attrs.evolve(self, values=values)
-        nodes, vectors = eigh_tridiagonal(*self.recurrence())
-        weights = self.weights.sum() * vectors[0] ** 2
-        return Spread(self.size, self.origin, np.asarray(nodes, dtype=np.float64), weights, values)
-
-    def recurrence(self) -> tuple[FloatArray, FloatArray]:
-        """The two diagonals of the orthonormal polynomials' three-term recurrence, by Lanczos."""
-        basis = [np.sqrt(self.weights / self.weights.sum())]
-        centres, steps = [basis[0] ** 2 @ self.nodes], []
-        while len(basis) < min(self.size, len(self.nodes)):
-            vector = (self.nodes - centres[-1]) * basis[-1]
-            for earlier in basis * 2:  # Once leaves rounding errors as large as a small remainder.
-                vector -= (earlier @ vector) * earlier
-            if not (length := float(np.linalg.norm(vector))):
-                break
-            steps.append(length)
-            basis.append(vector / length)
-            centres.append(basis[-1] ** 2 @ self.nodes)
-        return np.array(centres), np.array(steps)
-
-    def correct(self, factor: Transformed, state: dict[str, Any]) -> None:
-        """Put the whole column's moments in the state that was learnt from `values`."""
-        options, n = dict(factor.options), self.weights.sum()
-        centres, steps = self.recurrence()
-        if factor.function == "poly" and not options.get("raw"):
-            state["alpha"] = dict(enumerate(self.origin + centres[:-1]))
-            state["norms2"] = dict(enumerate(np.cumprod(np.r_[n, steps**2])))
-        elif factor.function in ("center", "scale"):
-            if options.get("center", True) is True:
-                state["center"] = self.origin + centres[0]
-            if factor.function == "scale" and options.get("scale", True) is True:
-                about = 0.0 if state["center"] is None else state["center"]
-                squares = self.weights @ (self.nodes + (self.origin - about)) ** 2
-                state["scale"] = np.sqrt(squares / (n - state["ddof"]))
-
-
-def _inputs(factor: Factor) -> list[Factor]:
-    if isinstance(factor, Computed):
-        return [inner for _, inner in factor.inputs]
-    if isinstance(factor, (Transformed, Categories)) and not isinstance(factor.inner, Column):
-        return [factor.inner]
-    return []
-
-
-def _rounds(factors: Iterable[Factor], types: Table) -> list[list[Factor]]:
+def _rounds(factors: Iterable[Factor], numeric: Collection[str]) -> list[list[Factor]]:
     """The factors with something to learn. Those of a round need only earlier rounds' states."""
     rounds: dict[int, dict[str, Factor]] = {}
 
     def ready_after(factor: Factor) -> int:
-        depth = max(map(ready_after, _inputs(factor)), default=0)
+        depth = max(map(ready_after, inputs_of(factor)), default=0)
         if isinstance(factor, Computed) or (
-            isinstance(factor, Column)
-            and (factor.numeric or types.cells(factor.variables[0]).dtype.kind in "fiub")
+            isinstance(factor, Column) and (factor.numeric or factor.variables[0] in numeric)
         ):
             return depth
         if isinstance(factor, Transformed):
@@ -190,17 +142,23 @@ def _check_exact(factor: Transformed) -> None:
         )
 
 
-def _summarise(factors: Sequence[Factor], states: States, table: Table) -> list[Any]:
+def _summarise(
+    factors: Sequence[Factor], states: States, given: FrequencyWeights | None, table: Table
+) -> list[Any] | None:
+    counts = None if given is None else given.read(Sample(table))
+    if counts is not None:
+        table, counts = table.take(counts > 0), counts[counts > 0]
+    if not table.n:
+        return None
     reader, found = Reader(table, states), list[Tally | Spread]()
     for factor in factors:
         if isinstance(factor, Transformed):
-            degree = dict(factor.options).get("degree", 1) if factor.function == "poly" else 1
-            found.append(Spread.of(factor.inner.finite(reader), degree + 1))
+            found.append(Spread.of(factor, factor.inner.finite(reader), counts))
         elif isinstance(factor, Categories):
-            found.append(Tally.of(factor.inner.label, factor.inner.cells(reader)))
+            found.append(Tally.of(factor.inner.label, factor.inner.cells(reader), counts))
         else:
             name = factor.variables[0]
-            found.append(Tally.of(name, reader.cells(name), getattr(factor, "text", None)))
+            found.append(Tally.of(name, reader.cells(name), counts, getattr(factor, "text", None)))
     return found
 
 
@@ -209,8 +167,13 @@ def _learn(factor: Factor, summary: Any, states: States) -> None:
     name, alone = factor.variables[0], factor
     if isinstance(factor, (Transformed, Categories)):
         alone = attrs.evolve(factor, inner=Column.named(name, True, factor.inner.label))
-    elif isinstance(factor, Column) and summary.numeric:
+    elif isinstance(factor, Column) and summary.kinds == {"numbers"}:
         return
+    elif isinstance(factor, Column) and summary.kinds >= {"numbers", "categories"}:
+        raise DataError(
+            f"{name} holds numbers in some partitions of the Dask frame, and categories in others. "
+            f"Convert it with astype(float), or write C({name}) if it holds categories."
+        )
     alone.learn(Reader(Table.of({name: values}), states))
     if isinstance(factor, Transformed):
         summary.correct(factor, states[factor.key].state)
@@ -222,15 +185,24 @@ def _learn(factor: Factor, summary: Any, states: States) -> None:
 
 
 def learn_states(
-    factors: Iterable[Factor], scan: Scan, missing: str
+    factors: Iterable[Factor],
+    scan: Scan,
+    missing: str,
+    given: FrequencyWeights | None,
+    numeric: Collection[str],
 ) -> tuple[States, Census | None]:
-    """Learn what `factors` need: in one pass, or in one more for each transform of a transform."""
+    """Learn what `factors` need: in one pass, or in one more for each transform of a transform.
+
+    The `numeric` columns are taken to have no levels.
+    """
     states: States = {}
     census = None
-    for pending in _rounds(factors, scan.table):
-        summarise = functools.partial(_summarise, pending, dict(states))
+    for pending in _rounds(factors, numeric):
+        summarise = functools.partial(_summarise, pending, dict(states), given)
         census, summaries = scan.fold(summarise, added_each)
         census.check(missing)
+        if given is not None and summaries is None:
+            given.check_total(0)
         for factor, summary in zip(pending, summaries, strict=True):
             _learn(factor, summary, states)
     return states, census
