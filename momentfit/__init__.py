@@ -74,6 +74,7 @@ from momentfit.generics.models import (
     eval_moment,
     eval_weights,
     fitted,
+    fixed_effects,
     freeze_vcov,
     linear_form,
     mean_moment,
@@ -88,6 +89,7 @@ from momentfit.generics.models import (
 )
 from momentfit.generics.panel import serial_test
 from momentfit.generics.remodel import (
+    absorb,
     convert,
     drop_moments,
     equation,
@@ -205,6 +207,7 @@ __all__ = [
     "TestResult",
     "TestSet",
     "WildTest",
+    "absorb",
     "ar_test",
     "ate_gel",
     "bootstrap",
@@ -240,6 +243,7 @@ __all__ = [
     "first_step_weights",
     "fit_eta",
     "fitted",
+    "fixed_effects",
     "freeze_vcov",
     "gel4",
     "gel_fit",

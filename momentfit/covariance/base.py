@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from momentfit.covariance.absorbed import inflation
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.data.store import Layout
 from momentfit.dispatch import Method
@@ -43,9 +44,20 @@ def smoothing_scale(model: MomentModel) -> float:
     return 1.0 if model.smoothing is None else model.smoothing.scale
 
 
+def row_scale(model: MomentModel) -> float:
+    """Bφ: what turns the mean square of independent rows into S."""
+    return smoothing_scale(model) * inflation(model)
+
+
+def inflated(model: MomentModel, theta: FloatArray) -> Any:
+    """φ times `moment_vcov`."""
+    found = moment_vcov.raw(model.vcov, model, theta)
+    return found if model._absorption is None else np.multiply(found, inflation(model))
+
+
 @vcov.register(MomentModel)
 def _general_vcov(model: MomentModel, theta: FloatArray | None = None) -> Any:
-    return moment_vcov.raw(model.vcov, model, require_theta(theta, model))
+    return inflated(model, require_theta(theta, model))
 
 
 @freeze_vcov.register(MomentCovariance, MomentModel)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from momentfit.covariance.absorbed import inflation
 from momentfit.covariance.base import centred_rows, covariance_of, is_standard, smoothing_scale
 from momentfit.covariance.clusters import groupings
 from momentfit.covariance.specs import MDS, Cluster, MomentCovariance
@@ -35,7 +36,7 @@ def slope_of_sums(
     layout = linear_layout.raw(model)
     if layout is not None and not layout.store.holds_rows:
         return _from_products(spec, model, layout, theta, lambda_)
-    weights, along = model.row_weights, centred_rows(model, theta) @ lambda_
+    weights, along = model.row_weights, centred_rows(model, theta) @ (lambda_ * inflation(model))
     if not isinstance(spec, Cluster):
         return jacobian_of(model, theta, along * smoothing_scale(model) * weights.all_shares())
     pull = np.zeros(model.n)

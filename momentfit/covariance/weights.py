@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.absorbed import inflation
 from momentfit.covariance.base import covariance_of, quadratic_layout
 from momentfit.covariance.clusters import independent_units
 from momentfit.covariance.specs import IID, MDS, MomentCovariance
@@ -149,7 +150,7 @@ def factor_of(model: MomentModel, theta: FloatArray) -> CovarianceRoot:
     scale = linalg.nonzero(np.sqrt(np.abs(matrix.diagonal())))
     if np.abs((matrix - matrix.T) / scale / scale[:, None]).max() > 1e-6:
         raise SpecificationError(f"moment_vcov is not symmetric for {describe.raw(model.vcov)}.")
-    for sharpen in (iid_factor.raw, functools.partial(_refined, matrix=matrix)):
+    for sharpen in (_homoskedastic, functools.partial(_refined, matrix=matrix)):
         # Not every covariance commutes with a change of basis, so check the result against S.
         factor = sharpen(model, theta)
         if factor is not None:
@@ -157,6 +158,13 @@ def factor_of(model: MomentModel, theta: FloatArray) -> CovarianceRoot:
             if np.abs(error).max() < 1e-10:
                 return factor
     return factors.any_factor(matrix)
+
+
+def _homoskedastic(model: MomentModel, theta: FloatArray) -> CovarianceRoot | None:
+    factor = iid_factor.raw(model, theta)
+    if factor is None or model._absorption is None:
+        return factor
+    return CovarianceRoot(factor.rows * np.sqrt(inflation(model)))
 
 
 def _combined_vcov(model: MomentModel, theta: FloatArray, basis: FloatArray) -> FloatArray:

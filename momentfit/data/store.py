@@ -25,6 +25,8 @@ class Store:
     """The store that this one extends, and the coefficients of the added columns."""
     rounding: FloatArray | None = attrs.field(default=None, kw_only=True)
     """The share of each column that storage as float32 may have lost; None if nothing was."""
+    removed: FloatArray | None = attrs.field(default=None, kw_only=True)
+    """Each column's coefficients on the dummies of absorbed effects, which it no longer holds."""
 
     holds_rows: ClassVar[bool] = True
     widest_joint: ClassVar[int] = 128
@@ -52,6 +54,12 @@ class Store:
 
     def root_of_rows(self, weights: RowWeights) -> FloatArray:
         """`root`, from a pass over the rows."""
+        if self.removed is not None:  # Wiped-out columns would send the rest the slow way.
+            live = np.flatnonzero([column[0] or column.any() for column in self.columns.T])
+            root = np.zeros((self.width,) * 2)
+            if live.size:
+                root[np.ix_(live, live)] = blocks.gram_root(self.gather(live), weights.values)
+            return root / float(np.sqrt(weights.size))
         return blocks.gram_root(self.columns, weights.values) / float(np.sqrt(weights.size))
 
     def errors(self, weights: RowWeights, positions: IntArray) -> FloatArray | None:
@@ -71,7 +79,9 @@ class Store:
         """These columns, followed by the combinations `columns @ coefficients`."""
         columns = np.vstack([self.columns.T, coefficients.T @ self.columns.T]).T
         rounding = self.padded_rounding(columns.shape[1])
-        return Store(columns, base=(self, coefficients.copy()), rounding=rounding)
+        old = self.removed
+        removed = None if old is None else np.hstack([old, old @ coefficients])
+        return Store(columns, base=(self, coefficients.copy()), rounding=rounding, removed=removed)
 
     def padded_rounding(self, width: int) -> FloatArray | None:
         """The `rounding` of an extension. What the package computes counts as exact."""
@@ -97,12 +107,22 @@ def unite(stores: Sequence[Store]) -> tuple[Store, list[IntArray]]:
         return alike[-1]
 
     places = {id(s): s for s in stores}
-    moved = {key: np.array([place(c) for c in s.columns.T]) for key, s in places.items()}
+    # Columns are the same only if what was removed from them is too, so that goes below them.
+    whole = {
+        key: s.columns if s.removed is None else np.vstack([s.columns, s.removed])
+        for key, s in places.items()
+    }
+    moved = {key: np.array([place(c) for c in each.T]) for key, each in whole.items()}
     rounding = np.zeros(len(columns))
     for key, store in places.items():
         if store.rounding is not None:
             np.maximum.at(rounding, moved[key], store.rounding)
-    united = Store(np.array(columns).T, rounding=rounding if rounding.any() else None)
+    n = len(stores[0].columns)
+    united = Store(
+        np.array([column[:n] for column in columns]).T,
+        rounding=rounding if rounding.any() else None,
+        removed=None if stores[0].removed is None else np.array([c[n:] for c in columns]).T,
+    )
     return united, [moved[id(store)] for store in stores]
 
 

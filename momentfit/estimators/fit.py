@@ -14,7 +14,7 @@ from momentfit.dispatch import cached
 from momentfit.errors import MissingMethodError, SpecificationError, quietly
 from momentfit.generics.doors import series
 from momentfit.generics.inference import coef, confint, vcov
-from momentfit.generics.models import fitted, predict, residuals
+from momentfit.generics.models import fitted, fixed_effects, predict, residuals
 from momentfit.generics.private import describe
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import Plottable, summary
@@ -248,6 +248,11 @@ def _fit_residuals(fit: Fit, theta: None = None) -> Any:
 @fitted.register(Fit)
 def _fit_fitted(fit: Fit, theta: None = None) -> Any:
     return fitted(fit.model, _at_estimate(fit, theta))
+
+
+@fixed_effects.register(Fit)
+def _fit_effects(fit: Fit, theta: None = None) -> Any:
+    return fixed_effects(fit.model, _at_estimate(fit, theta))
 
 
 @predict.register(Fit)

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.absorbed import rows_left
 from momentfit.covariance.base import one_variance
 from momentfit.dispatch import Generic
 from momentfit.errors import DataError, IdentificationError, SpecificationError, recording, warn
@@ -15,7 +16,7 @@ from momentfit.generics.models import linear_form
 from momentfit.generics.private import check_identified, describe, linear_layout
 from momentfit.generics.weak import get_k, kclass_fit, lse
 from momentfit.models.base import MomentModel
-from momentfit.models.identification import dependence, rounded_dependence
+from momentfit.models.identification import check_absorbed, dependence, rounded_dependence
 from momentfit.models.linear import LinearModel, linear_equation
 from momentfit.numerics import linalg
 from momentfit.options import choose, listing, real
@@ -105,8 +106,8 @@ class RotatedEquation:
 
     @property
     def spare_rows(self) -> int:
-        """n − q."""
-        n, q = self.model.row_weights.size, self.model.q
+        """n − q, less the rank of any absorbed effects."""
+        n, q = rows_left(self.model, whole_rank=True), self.model.q
         if n <= q:
             raise DataError(f"This estimator needs more rows than instruments, not {n} for {q}.")
         return n - q
@@ -162,6 +163,7 @@ class RotatedEquation:
 def _fit(model: MomentModel, kappa: float | None, type: str, alpha: float, call: Call) -> KClassFit:
     equation = RotatedEquation.of(model, call.estimator.__name__)
     form, names = linear_form.raw(model), model.par_names
+    check_absorbed(model)
     if kappa != 0:
         check_identified.raw(model)
     elif fault := dependence(equation.x, names, form.lengths) or rounded_dependence(form, names):

@@ -171,7 +171,8 @@ def _check_size(blocks: Sequence[_Block], states: States, n: int, nobs: int) -> 
         raise DataError(
             f"{widest} expands to {max(widths):,} columns, which makes {sum(widths):,} in all on "
             f"{n:,} rows; the limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. If it is "
-            "an identifier, leave it out; otherwise use fewer levels."
+            "an identifier, leave it out, and pass it as absorb= to have its fixed effects; "
+            "otherwise use fewer levels."
         )
     for factor, reduced in itertools.chain(*blocks):
         if isinstance(factor, Categories):
@@ -184,7 +185,8 @@ def _check_size(blocks: Sequence[_Block], states: States, n: int, nobs: int) -> 
             if nobs > 20 and len(levels) > 0.9 * nobs:
                 raise DataError(
                     f"{factor.label} has {len(levels):,} levels in {nobs:,} rows, so nearly every "
-                    "row would get a column of its own. If it is an identifier, leave it out."
+                    "row would get a column of its own. If it is an identifier, leave it out; "
+                    "absorb= takes fixed effects with many levels."
                 )
 
 

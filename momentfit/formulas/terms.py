@@ -27,7 +27,8 @@ Term: TypeAlias = tuple[Factor, ...]
 _MAX_PRODUCTS = 10 * MAX_TERMS
 _PARSER = DefaultFormulaParser(include_intercept=False)
 _SIGNS = {
-    "|": "Give the instruments as a second formula, or as [x ~ z]; for fixed effects, add C(group)",
+    "|": "Give the instruments as a second formula, or as [x ~ z]; for fixed effects, pass "
+    "absorb='group', or add C(group)",
     ".": "Write the columns out, so that none enters the model unseen",
     "~": "A formula has one ~, and one more in each [endogenous ~ instruments]",
     "=": "Instruments are written [x ~ z1 + z2], and a comparison I(a == b)",

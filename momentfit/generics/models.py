@@ -263,6 +263,30 @@ def predict(
     """
 
 
+@also_named(("model",))
+@door(at_theta())
+@defining
+@generic
+def fixed_effects(fit: Fit | MomentModel, theta: Theta | None = None) -> dict[str, Any]:
+    """Recover the absorbed effects, for a fit or for a model at `theta`.
+
+    Each later effect is zero at its lowest level, in each group of levels that the rows connect
+    with the first effect. With three effects or more, only their sums may be determined.
+
+    Returns
+    -------
+    dict
+        For each effect a Series by sorted level; for a system, a frame with a column per equation.
+
+    Examples
+    --------
+    >>> data = {"y": [1, 3, 7, 9], "x": [0, 1, 1, 2], "firm": ["a", "a", "b", "b"]}
+    >>> model = mf.moment_model("y ~ x", data=data, absorb="firm")
+    >>> mf.fixed_effects(model, [2])["firm"].to_dict()
+    {'a': 1.0, 'b': 5.0}
+    """
+
+
 @defining
 @generic
 def model_matrix(model: MomentModel, type: str = "regressors") -> pd.DataFrame:

@@ -10,6 +10,7 @@ from momentfit.types import FloatArray, IntArray
 
 if TYPE_CHECKING:
     from momentfit.covariance.specs import Cluster, MomentCovariance
+    from momentfit.data.effects import Absorbed, Effects
     from momentfit.data.sample import Sample
     from momentfit.data.store import Layout, Store
     from momentfit.estimators.fit import Fit
@@ -110,3 +111,13 @@ def small_sample_vcov(
     fit: Fit, usual: Callable[[], Any], options: Mapping[str, Any], **asked: bool
 ) -> Any:
     """`vcov` under `small` or `jackknife`. `usual()` is the method's, under the other `options`."""
+
+
+@generic
+def count_effects(effects: Effects | Absorbed, model: MomentModel) -> Absorbed:
+    """What the effects of `model` cost under its covariance."""
+
+
+@generic
+def effect_coefficients(model: MomentModel, theta: FloatArray) -> FloatArray:
+    """Some coefficients of one equation's residual on the dummies of its absorbed effects."""

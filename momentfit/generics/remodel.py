@@ -84,10 +84,11 @@ def get_restrict(
 def update(fit: Fit | MomentModel, **changes: Any) -> Fit | MomentModel:
     """Return a model with some settings changed, or refit with some options changed.
 
-    A model takes `vcov`, `vcov_options`, `centered_vcov`, `obs_weights`, `smooth`, `theta0` and
-    its builder's other arguments; a user's model takes its own fields too. The result is what
-    building afresh and re-modelling again would give, except that new `data` replace a subset. A
-    fit takes its estimator's options, `model` to swap the model, and any change to that model.
+    A model takes `vcov`, `vcov_options`, `centered_vcov`, `obs_weights`, `absorb`, `smooth`,
+    `theta0` and its builder's other arguments; a user's model takes its own fields too. The result
+    is what building afresh and re-modelling again would give, except that new `data` replace a
+    subset. A fit takes its estimator's options, `model` to swap the model, and any change to that
+    model.
 
     Examples
     --------
@@ -145,6 +146,28 @@ def subset(model: MomentModel, rows: ArrayLike | slice) -> MomentModel:
     >>> wage = mf.datasets.load("wage")
     >>> mf.subset(mf.moment_model("LW ~ S", data=wage), wage.SMSA == 1).n
     534
+    """
+
+
+@generic
+def absorb(model: MomentModel, effects: str | Sequence[str] | Mapping[str, Any]) -> MomentModel:
+    """Project fixed effects out of the instruments and the residual, without forming dummies.
+
+    The effects must add to the residual, and the instruments be strictly exogenous. Rows that lack
+    an effect, have no weight or are alone in a level are left out. Standard errors and tests allow
+    for the degrees of freedom, which `model.absorbed` counts. Absorbing again adds effects.
+
+    Parameters
+    ----------
+    effects
+        A column's name, an interaction `"sector:year"`, a list of those, or a dict from names to
+        values.
+
+    Examples
+    --------
+    >>> model = mf.moment_model("log(emp) ~ log(wage)", data=mf.datasets.load("empl_uk"))
+    >>> mf.absorb(model, ["firm", "year"]).absorbed.levels
+    {'firm': 140, 'year': 9}
     """
 
 

@@ -8,12 +8,13 @@ import attrs
 import pandas as pd
 
 from momentfit.covariance.specs import HAC, IID, MomentCovariance, covariance_spec
+from momentfit.data.effects import Absorbed, Effects
 from momentfit.data.obs_weights import FrequencyWeights, ObsWeights, RowWeights
 from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, SpecificationError
 from momentfit.generics.doors import series
-from momentfit.generics.private import describe
+from momentfit.generics.private import count_effects, describe
 from momentfit.generics.remodel import select_moments
 from momentfit.options import duplicates, finite_vector, flag, listing, whole
 from momentfit.types import Theta, Which
@@ -68,6 +69,8 @@ class MomentModel:
         `FrequencyWeights`, `SamplingWeights` or None.
     smoothing
         The window, if the moments are kernel-smoothed.
+    absorbed
+        The `levels`, `rank`, `df` and `n_singletons` of any absorbed effects; otherwise None.
     n_dropped
         How many rows of the data were left out for missing values.
     notes
@@ -85,6 +88,7 @@ class MomentModel:
     n_dropped: int = attrs.field(default=0, repr=False)
     notes: tuple[str, ...] = attrs.field(default=(), repr=False)
     _origin: Sample | None = attrs.field(default=None, repr=False)
+    _absorption: Effects | Absorbed | None = attrs.field(default=None, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if not self.mom_names:
@@ -111,6 +115,10 @@ class MomentModel:
     @property
     def q(self) -> int:
         return len(self.mom_names)
+
+    @property
+    def absorbed(self) -> Absorbed | None:
+        return None if self._absorption is None else count_effects.raw(self._absorption, self)
 
     @functools.cached_property
     def sample_rows(self) -> Sample:
@@ -189,3 +197,9 @@ def own_fields(thing: Any, base: type) -> dict[str, Any]:
 @describe.register(MomentModel)
 def _general_description(thing: MomentModel) -> str:
     return type(thing).__name__
+
+
+def effects_of(model: MomentModel) -> Effects:
+    """The effects of a model that has absorbed some, and whose rows are its observations."""
+    assert isinstance(model._absorption, Effects)
+    return model._absorption

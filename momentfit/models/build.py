@@ -11,6 +11,7 @@ from momentfit.data.sample import Sample
 from momentfit.data.tables import Table, complete_rows
 from momentfit.distributed.partitions import is_partitioned, needs_rows, table_of
 from momentfit.errors import DataError, SpecificationError, recording
+from momentfit.generics.remodel import absorb as absorb_effects
 from momentfit.generics.remodel import merge, subset
 from momentfit.keywords import keywords
 from momentfit.models.base import Lineage, MomentModel
@@ -42,6 +43,7 @@ def moment_model(
     smooth: bool | Smoothing = False,
     obs_weights: ObsWeights | None = None,
     missing: str = "drop",
+    absorb: str | Sequence[str] | Mapping[str, Any] | None = None,
 ) -> MomentModel:
     """Build a model from a formula, a list of formulas or a function.
 
@@ -76,6 +78,8 @@ def moment_model(
     missing
         `"drop"` leaves out rows with a missing value and counts them in `n_dropped`;
         `"raise"` refuses them.
+    absorb
+        Fixed effects to project out, such as `["firm", "sector:year"]`: see `absorb`.
 
     Examples
     --------
@@ -93,7 +97,7 @@ def moment_model(
         data, aliases = protected(data), {"data": "x"} if data is None else {}
         lineage = Lineage(moment_model, arguments | {"data": data}, aliases=aliases)
         model = _of_function(g, data if x is None else x, theta0, grad, data, lineage)
-        return maybe_smooth(with_settings(model, missing, **settings), smooth)
+        return _finished(with_settings(model, missing, **settings), absorb, smooth)
     if grad is not None:
         raise SpecificationError("grad is for functions: formulas are differentiated exactly.")
     if data is None and hasattr(x, "columns"):
@@ -114,7 +118,11 @@ def moment_model(
             model = stack(names, parts, lineage=lineage, theta0=theta0)
     else:
         model = _of_formulas(g, x, table, missing, theta0, settings | {"lineage": lineage})
-    return maybe_smooth(model, smooth)
+    return _finished(model, absorb, smooth)
+
+
+def _finished(model: MomentModel, effects: Any, smooth: bool | Smoothing) -> MomentModel:
+    return maybe_smooth(model if effects is None else absorb_effects.raw(model, effects), smooth)
 
 
 def _settings(vcov: Any, options: Any, centered_vcov: bool, obs_weights: Any) -> dict[str, Any]:
@@ -188,6 +196,7 @@ def sys_moment_model(
     smooth: bool | Smoothing = False,
     obs_weights: ObsWeights | None = None,
     missing: str = "drop",
+    absorb: str | Sequence[str] | Mapping[str, Any] | None = None,
 ) -> MomentModel:
     """Build a system of equations: a `SystemModel`, with one flat θ.
 
@@ -243,10 +252,10 @@ def sys_moment_model(
     ordered = [parts[j] for j in range(len(names))]
     lineage = Lineage(sys_moment_model, arguments | settings | {"missing": missing})
     if len(formulas) == len(names):
-        return maybe_smooth(stack(names, ordered, lineage=lineage), smooth)
+        return _finished(stack(names, ordered, lineage=lineage), absorb, smooth)
     merged: SystemModel = merge(*ordered)
     system = stack(names, merged.equations, lineage=lineage)
-    return maybe_smooth(with_settings(system, missing, **settings), smooth)
+    return _finished(with_settings(system, missing, **settings), absorb, smooth)
 
 
 def _beside(part: MomentModel, like: MomentModel, settings: dict[str, Any]) -> MomentModel:

@@ -1,15 +1,17 @@
 """The order and rank conditions, and errors that name what breaks them."""
 
+import contextlib
+
 import numpy as np
 
-from momentfit.errors import IdentificationError
-from momentfit.generics.models import linear_form
-from momentfit.generics.private import check_identified
+from momentfit.errors import IdentificationError, SpecificationError
+from momentfit.generics.models import d_residuals, linear_form
+from momentfit.generics.private import check_identified, default_start
 from momentfit.models.base import MomentModel
 from momentfit.models.linear_form import LinearForm
 from momentfit.numerics import linalg
 from momentfit.options import listing
-from momentfit.types import FloatArray
+from momentfit.types import BoolArray, FloatArray
 
 
 def check_order(model: MomentModel, q: int | None = None) -> None:
@@ -48,8 +50,34 @@ def rounded_dependence(form: LinearForm, names: tuple[str, ...]) -> str | None:
     return None if rounded is None else dependence(rounded.root, names, errors=rounded.errors)
 
 
+def _idle(model: MomentModel, theta: FloatArray) -> BoolArray:
+    moving = np.asarray(d_residuals.raw(model, theta)).any(axis=0)
+    return np.asarray(~moving.reshape(-1, model.k).any(axis=0))
+
+
+def check_absorbed(model: MomentModel) -> None:
+    """Refuse a parameter that moves the residual only as the absorbed effects do."""
+    if model._absorption is None or not model.k:
+        return
+    idle = np.zeros(model.k, dtype=bool)
+    if (form := linear_form.raw(model)) is not None:
+        idle = form.lengths == 0
+    elif (start := default_start.raw(model)) is not None:
+        # At one point a derivative may vanish by chance, as that of b in a*x^b does at a = 0.
+        with contextlib.suppress(SpecificationError), np.errstate(all="ignore"):
+            if (idle := _idle(model, start)).any():
+                idle &= _idle(model, start + np.linspace(0.01, 0.02, model.k) * (1 + abs(start)))
+    if idle.any():
+        names = listing(name for name, lost in zip(model.par_names, idle, strict=True) if lost)
+        raise IdentificationError(
+            f"{names} cannot be estimated, being absorbed by the effects: no variation is left "
+            "once those are removed. Drop it from the equation, or absorb fewer effects."
+        ) from None
+
+
 @check_identified.register(MomentModel)
 def _general_identification(model: MomentModel) -> None:
+    check_absorbed(model)
     check_order(model)
     form, names = linear_form.raw(model), model.par_names
     if form is None:

@@ -26,14 +26,15 @@ from momentfit.generics.private import (
     check_identified,
     default_start,
     describe,
+    effect_coefficients,
     iid_factor,
     instrument_root,
     linear_layout,
     moment_size,
 )
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, effects_of
 from momentfit.models.defaults import DEFINITION, require_theta
-from momentfit.models.identification import dependence
+from momentfit.models.identification import check_absorbed, dependence
 from momentfit.models.linear_form import LinearForm, RoundedRegressors
 from momentfit.models.regression import RegressionModel
 from momentfit.numerics import linalg
@@ -95,16 +96,30 @@ def _linear_description(thing: LinearModel) -> str:
     return f"{type(thing).__name__}: {thing.formula}"
 
 
+def _explained(model: LinearModel, theta: FloatArray) -> FloatArray:
+    coefficients = np.zeros(model.store.width)
+    np.add.at(coefficients, model.regressor_positions, theta)
+    return model.store.columns @ coefficients
+
+
 @fitted.register(LinearModel)
 def _linear_fitted(model: LinearModel, theta: FloatArray | None = None) -> FloatArray:
-    coefficients = np.zeros(model.store.width)
-    np.add.at(coefficients, model.regressor_positions, require_theta(theta, model))
-    return model.store.columns @ coefficients
+    values, removed = _explained(model, require_theta(theta, model)), model.store.removed
+    if removed is None:
+        return values
+    return values + effects_of(model).dummies.times(removed[:, model.response_position])
+
+
+@effect_coefficients.register(LinearModel)
+def _linear_effects(model: LinearModel, theta: FloatArray) -> FloatArray:
+    assert model.store.removed is not None
+    return model.store.removed @ model._layout.coefficients(theta)[:, 0]
 
 
 @residuals.register(LinearModel)
 def _linear_residuals(model: LinearModel, theta: FloatArray | None = None) -> FloatArray:
-    values = np.asarray(fitted.raw(model, require_theta(theta, model)), dtype=np.float64)
+    right = fitted.raw if model._absorption is None else _explained
+    values = np.asarray(right(model, require_theta(theta, model)), dtype=np.float64)
     return model.store.columns[:, model.response_position] - values
 
 
@@ -177,6 +192,7 @@ def _linear_identification(model: LinearModel) -> None:
     try:
         check_identified.dispatch(MomentModel)(model)
     except IdentificationError:
+        check_absorbed(model)
         x = model.store.root(model.row_weights)[:, model.regressor_positions]
         errors = model.store.errors(model.row_weights, model.regressor_positions)
         if model.n < model.k:

@@ -28,7 +28,7 @@ from momentfit.models.linear import LinearModel
 from momentfit.models.regression import RegressionModel
 from momentfit.models.relation import Relation, Variables
 from momentfit.numerics import blocks
-from momentfit.options import vector
+from momentfit.options import INTERCEPT, vector
 from momentfit.types import FloatArray, IntArray
 
 
@@ -150,7 +150,10 @@ def _equation_prediction(model: RegressionModel, data: object = None, theta: Any
         return fitted(model, point)
     table = Table.of(data, copy=False)
     if model.encoder is not None:
-        return pd.Series(model.encoder.transform(table) @ point, index=table.index.copy())
+        x, names = model.encoder.transform(table), model.encoder.names
+        if len(names) > model.k:  # The constant went with the absorbed effects.
+            x = np.delete(x, names.index(INTERCEPT), axis=1)
+        return pd.Series(x @ point + model.effects_in(table, point), index=table.index.copy())
     if isinstance(model, NonlinearModel):
         return pd.Series(model.relation.predict(point, table), index=table.index.copy())
     return predict.dispatch(MomentModel)(model)

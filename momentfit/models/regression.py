@@ -8,6 +8,7 @@ import pandas as pd
 
 from momentfit.data.obs_weights import RowWeights
 from momentfit.data.store import Store
+from momentfit.data.tables import Table
 from momentfit.errors import recording, warn
 from momentfit.formulas.encoding import Encoder
 from momentfit.generics.doors import by_row
@@ -19,8 +20,14 @@ from momentfit.generics.models import (
     model_matrix,
     residuals,
 )
-from momentfit.generics.private import iid_factor, instrument_columns, instrument_root, moment_size
-from momentfit.models.base import BuiltModel, MomentModel
+from momentfit.generics.private import (
+    effect_coefficients,
+    iid_factor,
+    instrument_columns,
+    instrument_root,
+    moment_size,
+)
+from momentfit.models.base import BuiltModel, MomentModel, effects_of
 from momentfit.models.identification import dependence
 from momentfit.numerics import blocks, linalg
 from momentfit.numerics.factors import CovarianceRoot
@@ -45,6 +52,12 @@ class RegressionModel(BuiltModel):
     def on_rows(self, rows: IntArray) -> dict[str, Any]:
         """The fields, other than the store, that change when only some rows are kept."""
         return {}
+
+    def effects_in(self, table: Table, theta: FloatArray) -> FloatArray | float:
+        """What any absorbed effects add to the predictions for new data."""
+        if self._absorption is None:
+            return 0.0
+        return effects_of(self).predicted(effect_coefficients.raw(self, theta), table)
 
 
 def screen_instruments(

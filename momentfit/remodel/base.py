@@ -13,7 +13,7 @@ from momentfit.errors import MomentfitWarning, SpecificationError, warn
 from momentfit.generics.inference import vcov
 from momentfit.generics.models import eval_moment, moment_vcov
 from momentfit.generics.private import describe, instrument_columns, instrument_root
-from momentfit.models.base import MomentModel, inherited, own_fields, require_model
+from momentfit.models.base import Lineage, MomentModel, inherited, own_fields, require_model
 from momentfit.models.defaults import jacobian_of, mean_of
 from momentfit.models.linear_form import LinearForm
 from momentfit.types import FloatArray, IntArray
@@ -59,6 +59,8 @@ class Remodel(Composite, MomentModel):
             shared["theta0"] = None
         if fields.get("n", parent.n) != parent.n:
             shared["origin"] = None
+        if (shared | fields)["origin"] is not shared["origin"] or shared["origin"] is None:
+            shared["absorption"] = parent.absorbed  # On other rows only the counts still hold.
         model = cls(parent=parent, **shared | fields)
         if not isinstance(model, Mapped) and _loses_homoskedasticity(model):
             warn(
@@ -192,9 +194,14 @@ class Step:
 
     def absorb(self, model: ModelT, **fields: Any) -> ModelT:
         """The result as the model's own class, given those of its fields that the step changes."""
-        if (lineage := getattr(model, "lineage", None)) is not None:
-            fields["lineage"] = attrs.evolve(lineage, steps=(*lineage.steps, self))
+        if (lineage := self.lineage_of(model)) is not None:
+            fields["lineage"] = lineage
         return attrs.evolve(model, **self.fields(model) | fields)
+
+    def lineage_of(self, model: MomentModel) -> Lineage | None:
+        """The lineage of `model` once it has absorbed this step."""
+        lineage = getattr(model, "lineage", None)
+        return lineage and attrs.evolve(lineage, steps=(*lineage.steps, self))
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)

@@ -2,12 +2,17 @@
 
 from typing import Any
 
+import attrs
+import numpy as np
+
+from momentfit.data.store import Store
 from momentfit.errors import PassedOverWarning, SpecificationError, quietly, warn
 from momentfit.generics.estimators import first_step_weights
 from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.generics.private import default_start, describe
 from momentfit.generics.remodel import convert
-from momentfit.models.base import MomentModel, inherited, own_fields
+from momentfit.models.absorbed import AbsorbedModel
+from momentfit.models.base import MomentModel, effects_of, inherited, own_fields
 from momentfit.models.defaults import DEFINITION
 from momentfit.models.function import FunctionModel
 from momentfit.models.linear import LinearModel
@@ -30,6 +35,11 @@ def _general_conversion(model: MomentModel, cls: type, **fields: Any) -> Any:
     if issubclass(cls, type(model)):
         return as_subclass(model, cls, fields)
     if issubclass(cls, FunctionModel):
+        if model._absorption is not None:
+            raise SpecificationError(
+                "A model with absorbed effects cannot become a function, which could not absorb "
+                "them anew on other rows. Use it as it is, or wrap it in a Remodel."
+            )
         with quietly():
             kind = getattr(first_step_weights.raw(model), "kind", None)
         if kind != "identity" and not first_step_weights.own(model):
@@ -59,6 +69,13 @@ def _jacobian_of(theta: FloatArray, model: MomentModel) -> Any:
 def _linear_conversion(model: LinearModel, cls: type, **fields: Any) -> Any:
     if not (isinstance(cls, type) and issubclass(cls, NonlinearModel)):
         return convert.dispatch(MomentModel)(model, cls, **fields)
+    if model._absorption is not None:
+        # The equation holds its variables as they were, and its residual is projected.
+        raw = [effects_of(model).restored(model.store, j) for j in range(model.store.width)]
+        plain = attrs.evolve(model, store=Store(np.array(raw).T), absorption=None)
+        found = AbsorbedModel.of(_linear_conversion(plain, cls, **fields))
+        same = {"store": model.store, "instrument_positions": model.instrument_positions}
+        return attrs.evolve(found, absorption=model._absorption, **same)
     columns = model.store.columns
     variables = {f"x{j}": columns[:, at] for j, at in enumerate(model.regressor_positions)}
     right = " + ".join(f"b{j}*x{j}" for j in range(model.k))

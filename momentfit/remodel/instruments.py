@@ -13,10 +13,11 @@ from momentfit.errors import SpecificationError
 from momentfit.formulas.design import build_design
 from momentfit.formulas.formula import matrix_side, parse_equation
 from momentfit.generics.remodel import subset
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, effects_of
 from momentfit.models.linear import LinearModel
 from momentfit.models.regression import RegressionModel, screened
 from momentfit.remodel.base import Changes, Step, Usable, has_new_rows
+from momentfit.remodel.projecting import without_wiped
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -41,7 +42,7 @@ class Reinstrument(Step):
 
 def is_for_own_rows(model: RegressionModel, x: Any) -> bool:
     """Whether a matrix of instruments cannot simply go to the builder, with all the data."""
-    sample, formula = model.sample_rows, model.lineage and model.lineage.arguments["g"]
+    sample, formula = model.sample_rows, model.lineage and model.lineage.arguments.get("g")
     if formula is None or (sample.parent is not None and sample.is_for(x)):
         return True
     return isinstance(model, LinearModel) and parse_equation(str(formula)).instruments is not None
@@ -60,6 +61,13 @@ def with_instruments(model: RegressionModel, x: Any) -> MomentModel:
         lost = model.n_dropped + model.n - len(design.rows)
         some: Any = subset.raw(model, design.rows.view(Usable))
         model = attrs.evolve(some, n_dropped=lost)
-    store, (old, new) = unite([model.store, Store(design.columns, rounding=design.rounding)])
+    added, absorbed = Store(design.columns, rounding=design.rounding), model._absorption is not None
+    if absorbed:
+        # Rows that lack an instrument may have left singletons, which are gone too.
+        rows = None if design.rows is None else sample.take(design.rows)
+        at = rows and rows.positions_of(model.sample_rows)
+        added = effects_of(model).projected(added, at, None)
+    store, (old, new) = unite([model.store, added])
     fields = {"instrument_positions": new[design.sides[0]], "mom_names": design.names[0]}
-    return screened(step.absorb(model, **model.in_store(store, old) | fields))
+    changed = step.absorb(model, **model.in_store(store, old) | fields)
+    return without_wiped(changed) if absorbed else screened(changed)

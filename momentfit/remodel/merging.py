@@ -7,13 +7,14 @@ import attrs
 import numpy as np
 
 from momentfit.covariance.specs import IID, MDS, MomentCovariance
+from momentfit.data.effects import Effects
 from momentfit.data.store import unite
 from momentfit.dispatch import Composite
 from momentfit.errors import DataError, MomentfitWarning, SpecificationError, warn
 from momentfit.generics.models import eval_moment
 from momentfit.generics.private import describe, instrument_root
 from momentfit.generics.remodel import equation, merge
-from momentfit.models.base import MomentModel, inherited
+from momentfit.models.base import MomentModel, effects_of, inherited
 from momentfit.models.function import FunctionModel
 from momentfit.models.nonlinear import NonlinearModel
 from momentfit.models.regression import RegressionModel
@@ -45,7 +46,7 @@ def _names_are_chosen(model: MomentModel) -> bool:
     return not getattr(model, "names_from_data", False) and model.par_names != numbered(model.k)
 
 
-def _is_plain_system(model: MomentModel) -> TypeGuard[SystemModel]:
+def is_plain_system(model: MomentModel) -> TypeGuard[SystemModel]:
     """A subclass that defines its own moments is no longer the sum of its equations."""
     own = eval_moment.dispatch(SystemModel)
     return isinstance(model, SystemModel) and eval_moment.dispatch(type(model)) is own
@@ -81,7 +82,7 @@ def stack(names: Sequence[str], equations: Sequence[MomentModel], **fields: Any)
 
 
 def _members(model: MomentModel) -> list[tuple[str | None, MomentModel]]:
-    if _is_plain_system(model):
+    if is_plain_system(model):
         return list(zip(model.equation_names, model.equations, strict=True))
     if not isinstance(model, MomentModel):
         raise SpecificationError(f"merge takes models, not a {type(model).__name__}.")
@@ -108,6 +109,11 @@ def share_store(equations: Sequence[MomentModel]) -> list[MomentModel]:
 def _general_merge(model: MomentModel, *others: MomentModel) -> SystemModel:
     members = [member for each in (model, *others) for member in _members(each)]
     for other in others:
+        if not _same_effects(model, other):
+            raise SpecificationError(
+                "The models have absorbed different effects, and a system has one set. Give each "
+                "the same with update(model, absorb=...)."
+            )
         if not model.sample_rows.index.equals(other.sample_rows.index):
             raise DataError(
                 f"The models are not on the same rows ({model.n} and {other.n}, or their indexes "
@@ -142,6 +148,17 @@ def _general_merge(model: MomentModel, *others: MomentModel) -> SystemModel:
             )
     names = [name or f"Eqn{j}" for j, (name, _) in enumerate(members, 1)]
     return stack(names, alike([part for _, part in members]))
+
+
+def _same_effects(one: MomentModel, other: MomentModel) -> bool:
+    if not isinstance(one._absorption, Effects) or not isinstance(other._absorption, Effects):
+        return one.absorbed == other.absorbed
+    ours, theirs = ({e.name: e.codes for e in effects_of(m).each} for m in (one, other))
+    # Models on different rows are told so instead.
+    return ours.keys() == theirs.keys() and (
+        not one.sample_rows.index.equals(other.sample_rows.index)
+        or all(np.array_equal(codes, theirs[name]) for name, codes in ours.items())
+    )
 
 
 def _covariance_of(model: MomentModel) -> tuple[MomentCovariance, bool]:

@@ -81,7 +81,10 @@ def _designs(model: MomentModel, at: FloatArray) -> dict[str, pd.DataFrame] | No
     x = None
     with contextlib.suppress(SpecificationError):  # What a model lacks cannot speak against it.
         x = model_matrix(model)
-        linear = x.shape[1] == model.k and np.allclose(fitted(model, at), x @ at)
+        right = (
+            model_response(model) - residuals(model, at) if model.absorbed else fitted(model, at)
+        )
+        linear = x.shape[1] == model.k and np.allclose(right, x @ at)
         return {"": x} if linear else None
     return {"": x} if x is not None and x.shape[1] == model.k else None
 

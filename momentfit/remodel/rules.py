@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 from scipy.linalg import block_diag
 
-from momentfit.covariance.base import covariance_of, is_standard, own_covariance
+from momentfit.covariance.base import covariance_of, inflated, is_standard, own_covariance
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.covariance.weights import (
     MomentWeights,
@@ -195,7 +195,7 @@ def _remodelled_vcov(model: MomentModel, theta: FloatArray | None = None) -> Any
         route = vcov.route(model) if vcov.own(model) else moment_vcov.route(model.vcov, model)
         if found := _answering_parent(model, route):
             return _block(covariance_of(found[0], found[1].expand(point)), found[1])
-    return moment_vcov.raw(model.vcov, model, point)
+    return inflated(model, point)
 
 
 @moment_vcov.register(

@@ -11,7 +11,7 @@ from momentfit.generics.models import eval_moment
 from momentfit.generics.remodel import drop_moments, select_moments, shift_moments
 from momentfit.models.base import MomentModel
 from momentfit.models.regression import RegressionModel
-from momentfit.options import finite_vector, listing, positions
+from momentfit.options import INTERCEPT, finite_vector, listing, positions
 from momentfit.remodel.base import Changes, Mapped, Step, has_new_instruments
 from momentfit.remodel.restricted import Restrict
 from momentfit.types import FloatArray, IntArray, Theta, Which
@@ -68,7 +68,8 @@ class Select(Step):
         names = self.asked or (self.names if self.dropped is None else self.dropped)
         if self.dropped is not None:
             return drop_moments.raw(parent, [name for name in names if name in known])
-        if lost := [name for name in names if name not in known]:
+        silent = (INTERCEPT,) if parent._absorption else ()
+        if lost := [n for n in names if n not in known and not n.endswith(silent)]:
             warn(f"Of the moments that were selected, the model no longer has {listing(lost)}.")
         return select_moments.raw(parent, [name for name in names if name in known])
 

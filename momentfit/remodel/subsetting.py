@@ -7,10 +7,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.data.effects import Effects
 from momentfit.data.sample import OnRows, Reference, Sample, snapshot
 from momentfit.errors import DataError, MomentfitWarning, SpecificationError, warn
 from momentfit.generics.models import eval_moment
 from momentfit.generics.remodel import subset
+from momentfit.models.absorbed import AbsorbedModel
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import DEFINITION
 from momentfit.models.formula import FormulaModel
@@ -19,9 +21,12 @@ from momentfit.models.nonlinear import NonlinearModel
 from momentfit.models.regression import RegressionModel, screened
 from momentfit.models.system import SystemModel
 from momentfit.remodel.base import Changes, Mapped, Step, Usable, has_new_rows
+from momentfit.remodel.independence import SumClusters, sum_clusters
 from momentfit.remodel.merging import share_store, stack
+from momentfit.remodel.projecting import AllMoments, Drawn, Projection, not_anew
 from momentfit.remodel.restricted import Restrict
 from momentfit.remodel.selection import Select, Shift, keep_order
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, IntArray
 
 
@@ -114,14 +119,49 @@ class Subset(Step):
         return subset.raw(parent, at[at >= 0])
 
 
+def _absorbed_anew(model: MomentModel, rows: Any) -> MomentModel:
+    """A subset of a model with absorbed effects, which has singletons and means of its own."""
+    step, effects = Subset.of(model, rows), model._absorption
+    if isinstance(model, Mapped) and isinstance(model.step, SumClusters):
+        return sum_clusters(_of_clusters(model.parent, model.step.codes, step.rows, rows))
+    if not isinstance(effects, Effects):
+        raise not_anew(model)
+    alone = effects.singletons if step.automatic else effects.singletons[:0]
+    if step.mask is not None:
+        with contextlib.suppress(DataError):  # It may have been given for the model's rows alone.
+            mask = Sample(step.sample.table).take(effects.singletons).lookup(step.mask, "")
+            alone = effects.singletons[mask.to_numpy(dtype=bool, na_value=False)]
+    each = [effect.take(step.rows) for effect in effects.each]
+    return Projection.of(model, each, step.rows, alone, rows).apply(model, step)
+
+
+def _of_clusters(model: MomentModel, codes: IntArray, chosen: IntArray, asked: Any) -> MomentModel:
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    draws = np.repeat(np.arange(len(chosen)), sizes[chosen])
+    offsets = np.cumsum(sizes)[chosen] - np.cumsum(sizes[chosen])
+    rows = order[np.arange(len(draws)) + offsets[draws]]
+    if len(np.unique(chosen)) == len(chosen):
+        return subset.raw(model, rows.view(AllMoments) if isinstance(asked, AllMoments) else rows)  # type: ignore[no-any-return]
+    found: MomentModel = subset.raw(model, Drawn.of(rows, draws))
+    labels = OnRows(pd.Series(draws), found.sample_rows)
+    return reconfigure(found, vcov=attrs.evolve(model.vcov, cluster=labels))
+
+
+subset.register(AbsorbedModel)(_absorbed_anew)
+
+
 @subset.register(MomentModel)
 def _general_subset(model: MomentModel, rows: Any) -> MomentModel:
+    if model._absorption is not None:
+        return _absorbed_anew(model, rows)
     step = Subset.of(model, rows)
     return model if np.array_equal(step.rows, np.arange(model.n)) else step.wrap(model)
 
 
 @subset.register((LinearModel, NonlinearModel), relies_on=DEFINITION)
 def _regression_subset(model: RegressionModel, rows: Any) -> MomentModel:
+    if model._absorption is not None:
+        return _absorbed_anew(model, rows)
     step = Subset.of(model, rows)
     return screened(
         step.absorb(model, store=model.store.take(step.rows), **model.on_rows(step.rows))
@@ -136,6 +176,8 @@ def _formula_subset(model: FormulaModel, rows: Any) -> MomentModel:
 
 @subset.register(SystemModel, relies_on=[eval_moment])
 def _system_subset(model: SystemModel, rows: Any) -> MomentModel:
+    if model._absorption is not None:
+        return _absorbed_anew(model, rows)
     step = Subset.of(model, rows)
     parts = share_store([subset.raw(part, rows) for part in model.equations])
     like = stack(model.equation_names, parts)

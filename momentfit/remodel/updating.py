@@ -7,16 +7,19 @@ import attrs
 import numpy as np
 
 from momentfit.covariance.specs import covariance_spec
+from momentfit.data.effects import Named
 from momentfit.data.sample import Sample
 from momentfit.dispatch import Composite, packaged_base
 from momentfit.errors import DataError, MomentfitWarning, SpecificationError, recording, warn
 from momentfit.generics.private import describe
-from momentfit.generics.remodel import update
+from momentfit.generics.remodel import absorb, update
 from momentfit.keywords import Keywords
+from momentfit.models.absorbed import AbsorbedModel
 from momentfit.models.base import BuiltModel, MomentModel, own_fields
 from momentfit.models.regression import RegressionModel
 from momentfit.models.system import SystemModel
 from momentfit.options import spelling
+from momentfit.remodel.absorbing import Resolved, read_named, source_of
 from momentfit.remodel.base import (
     Changes,
     Mapped,
@@ -40,7 +43,7 @@ from momentfit.remodel.settings import (
 )
 from momentfit.remodel.smoothing import maybe_smooth
 
-_ALWAYS = (*SETTINGS, "vcov_options", "smooth", "theta0", "data", "missing")
+_ALWAYS = (*SETTINGS, "vcov_options", "smooth", "theta0", "data", "missing", "absorb")
 
 
 class _OtherRowsError(SpecificationError):
@@ -57,7 +60,9 @@ def _fields(model: MomentModel) -> list[str]:
 def changeable(model: MomentModel) -> Keywords:
     """The keywords that `update` takes for this model."""
     names = [*_ALWAYS, *_fields(model)]
-    if (lineage := getattr(model, "lineage", None)) is not None:
+    if found := source_of(model):
+        names += changeable(found[0]).names
+    elif (lineage := getattr(model, "lineage", None)) is not None:
         names += [*lineage.arguments, *lineage.aliases]
     elif isinstance(model, Composite) and len(model.made_from) == 1:
         names += changeable(model.made_from[0]).names  # type: ignore[arg-type]
@@ -78,6 +83,12 @@ def _updated_model(model: MomentModel, **changes: Any) -> MomentModel:
     choice = changes.pop("smooth", False) if model.smoothing is None else False
     if "smooth" in changes and not isinstance(model, Remodel):
         raise SpecificationError(f"The smoothing of {describe.raw(model)} is its own, and stays.")
+    if "absorb" in changes and "absorb" not in _fields(model):
+        if not has_new_rows(changes, model) and changes["absorb"] is not None:
+            changes["absorb"] = Resolved(read_named(changes["absorb"], model))
+        if model._absorption is None and not isinstance(model, Mapped):
+            effects = changes.pop("absorb")
+            return maybe_smooth(absorb.raw(update.raw(model, **changes), effects), choice)
     if not isinstance(model, BuiltModel | Remodel):
         return maybe_smooth(_evolved(model, changes), choice)
     if fields := {name: changes.pop(name) for name in _fields(model) if name in changes}:
@@ -126,6 +137,9 @@ def _evolved(model: MomentModel, changes: dict[str, Any]) -> MomentModel:
 
 def _rebuilt(model: Any, changes: dict[str, Any]) -> MomentModel:
     matrix = changes.keys().isdisjoint({"g", "data"}) and has_new_instruments(changes, model)
+    absorbed = source_of(model)
+    if absorbed and not (matrix and model.sample_rows.is_for(changes["x"])):
+        return _absorbed_again(model, *absorbed, changes)
     if matrix and isinstance(model, RegressionModel) and is_for_own_rows(model, changes["x"]):
         return update.raw(with_instruments(model, changes.pop("x")), **changes)
     one_start = changes.get("theta0") is None or is_flat(changes["theta0"])
@@ -142,6 +156,34 @@ def _rebuilt(model: Any, changes: dict[str, Any]) -> MomentModel:
     if model.lineage is None:
         _warn_of_rows_left_out(model, changes)
     return with_settings(model, **changes)
+
+
+def _absorbed_again(
+    model: Any, source: MomentModel, named: Named, changes: dict[str, Any]
+) -> MomentModel:
+    """Update the model as it was before `absorb`, absorb, and take the later steps again."""
+    inward, start = dict(changes), None if "theta0" in changes else model.theta0
+    if is_flat(changes.get("theta0")) and "g" not in changes:
+        start = inward.pop("theta0")  # It is for a model without a constant.
+    spec = changes.get("vcov", model.vcov)
+    same_rows = spec is model.vcov or not (
+        (model.vcov.references and model.n_dropped) or model.sample_rows.has_gaps(spec, None)
+    )
+    if inward.keys() <= {"vcov", "centered_vcov"} and same_rows:
+        return reconfigure(model, **inward, theta0=start)
+    effects = inward.pop("absorb", Resolved(named))
+    own = (name for name in SETTINGS if getattr(model, name) is not getattr(source, name))
+    inward = {name: getattr(model, name) for name in own} | inward
+    late = {} if has_new_rows(changes, source) else pop_unknown(inward, source.sample_rows)
+    built = absorb.raw(update.raw(source, **inward), effects)
+    if isinstance(built, BuiltModel) and not isinstance(model, AbsorbedModel):
+        fields = {name: getattr(model, name) for name in _fields(model)}
+        built = attrs.evolve(keeping_class(built, model), **fields)
+    for step in model.lineage.steps:
+        built = step.replay(built, changes)
+    if start is not None and ("theta0" in changes or built.par_names == model.par_names):
+        built = reconfigure(built, theta0=start)
+    return with_settings(built, changes.get("missing", "drop"), **late)
 
 
 def _warn_of_rows_left_out(model: MomentModel, changes: Changes) -> None:

@@ -12,6 +12,7 @@ from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.models import freeze_vcov
 from momentfit.generics.private import cluster_counts, describe, iid_factor
 from momentfit.generics.report import summary_parts
+from momentfit.models.absorbed import AbsorbedModel
 from momentfit.models.base import MomentModel
 from momentfit.options import listing
 from momentfit.remodel.base import Remodel, observed
@@ -46,6 +47,11 @@ def model_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     if model.n_dropped:
         rows += f" ({figures.counted(model.n_dropped, 'row')} dropped for missing values)"
     yield "Observations", rows
+    if (effects := model.absorbed) is not None:
+        levels = ", ".join(f"{name} ({count:,})" for name, count in effects.levels.items())
+        yield "Absorbed", f"{levels}; {figures.counted(effects.df, 'degree')} of freedom"
+        if effects.n_singletons:
+            yield "Singletons", f"{figures.counted(effects.n_singletons, 'row')} dropped"
     if (weights := model.obs_weights) is not None:
         kind = "frequency" if isinstance(weights, FrequencyWeights) else "sampling"
         yield "Weights", f"{kind} weights from {label_of(weights.column, 'an array')}"
@@ -112,6 +118,11 @@ def _remodel_summary(thing: Remodel, fit: Fit, vcov_options: Options) -> Parts:
         rows = figures.counted(len(step.window.weights), "row")
         yield "Smoothing", f"over {rows}, which leaves {thing.n:,}"
     yield from summary_parts(thing.parent, fit, vcov_options)
+
+
+@summary_parts.register(AbsorbedModel)
+def _absorbed_summary(thing: AbsorbedModel, fit: Fit, vcov_options: Options) -> Parts:
+    return summary_parts(thing.parent, fit, vcov_options)
 
 
 @summary_parts.register(IID)

@@ -5,7 +5,7 @@ import itertools
 import attrs
 import numpy as np
 
-from momentfit.covariance.base import smoothing_scale
+from momentfit.covariance.base import row_scale
 from momentfit.covariance.specs import MDS
 from momentfit.estimators.gel.multipliers import Inner
 from momentfit.estimators.gel.rho import Tilted
@@ -44,7 +44,7 @@ class GelCriterion(Criterion):
     def __init__(self, model: MomentModel, inner: Inner, nu: FloatArray | None = None) -> None:
         self.model, self.inner = model, inner
         self.shares = model.row_weights.all_shares()
-        self.size = model.row_weights.size / smoothing_scale(model)
+        self.size = model.row_weights.size / row_scale(model)
         self.undefined = f"at every θ that was tried, {inner.failure}"
         if linear_form.raw(model) is not None:
             self.restarts, self.exact_hessian = _LINEAR_RESTARTS, True

@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.covariance.base import own_covariance, smoothing_scale
+from momentfit.covariance.base import own_covariance, row_scale
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster
 from momentfit.errors import (
     ConvergenceWarning,
@@ -329,4 +329,4 @@ def _general_eval_gel_obj(
     **options: Any,
 ) -> float:
     fit = eval_gel(model, theta, lambda_, gel_type, **options)
-    return 2 * fit.nobs * fit.objective / smoothing_scale(fit.model) + 0.0
+    return 2 * fit.nobs * fit.objective / row_scale(fit.model) + 0.0

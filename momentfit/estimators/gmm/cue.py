@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from scipy.linalg import eigh
 
+from momentfit.covariance.absorbed import inflation
 from momentfit.covariance.base import covariance_of, one_variance, quadratic_layout
 from momentfit.covariance.slope import vcov_slope
 from momentfit.covariance.specs import IID
@@ -174,7 +175,7 @@ class QuadraticCue(CueCriterion):
             basis = basis @ back
         along = layout.along(centre, linalg.invert_upper(self.shape))
         products = along.with_derivatives(np.zeros(model.k))
-        joint = products_vcov.raw(model.vcov, layout.store, model, products)
+        joint = products_vcov.raw(model.vcov, layout.store, model, products) * inflation(model)
         blocks = joint.reshape((1 + model.k, model.q) * 2).transpose(0, 2, 1, 3)
         self.joint = basis @ blocks @ basis.T
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from momentfit.covariance.absorbed import is_nested
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.estimators.kclass import KClassFit, RotatedEquation
@@ -33,6 +34,8 @@ def _kappa(fit: Fit) -> float | None:
     model, call = fit.model, fit.call
     linear = isinstance(unrestricted(model)[0], LinearModel) and linear_layout.raw(model)
     if not (linear and model.k and call and call.estimator in _ESTIMATORS) or fit.reduction:
+        return None
+    if not is_nested(model):  # Without a unit, the others' columns would be projected otherwise.
         return None
     own = [generic.own(model) for generic in (*_ESTIMATORS, subset)]
     own += [solve_gmm.own(model, ANY_WEIGHTS), finish_fit.own(model, fit), update.own(fit)]

@@ -27,6 +27,7 @@ from momentfit.inference.resampling.parallel import progress
 from momentfit.inference.resampling.refitting import AGREEMENT, as_subset, refit, starts
 from momentfit.models.base import MomentModel
 from momentfit.options import listing
+from momentfit.remodel.projecting import AllMoments
 from momentfit.remodel.restricted import under_restrictions, unrestricted
 from momentfit.remodel.settings import reconfigure
 from momentfit.remodel.subsetting import Subset
@@ -52,9 +53,14 @@ def _without(units: Units, j: int, keep_moments: bool) -> MomentModel:
     model = units.model
     if units.codes is None and units.sizes[j] > 1:
         counts = pd.Series(units.sizes - (np.arange(model.n) == j))
-        return reconfigure(model, obs_weights=FrequencyWeights(OnRows(counts, model.sample_rows)))
-    rows = np.flatnonzero((np.arange(model.n) if units.codes is None else units.codes) != j)
-    found: MomentModel = subset.raw(model, rows)
+        fewer = reconfigure(model, obs_weights=FrequencyWeights(OnRows(counts, model.sample_rows)))
+        if model.absorbed is None:
+            return fewer
+        model, rows = fewer, np.arange(model.n)  # A subset absorbs the effects anew.
+    else:
+        rows = np.flatnonzero((np.arange(model.n) if units.codes is None else units.codes) != j)
+    absorbed = keep_moments and model.absorbed is not None
+    found: MomentModel = subset.raw(model, rows.view(AllMoments) if absorbed else rows)
     if keep_moments and found.mom_names != model.mom_names:
         return under_restrictions(model, Subset.of(model, rows).wrap)
     return found

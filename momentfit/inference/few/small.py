@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.absorbed import rows_left
 from momentfit.covariance.clusters import independent_units
 from momentfit.covariance.specs import HAC, Cluster, covariance_spec
 from momentfit.errors import SpecificationError
@@ -33,20 +34,24 @@ def correction(fit: Fit, options: Mapping[str, Any]) -> tuple[float, int]:
     if (other := _option(options, "model_vcov")) is not None:
         model = reconfigure(model, vcov=covariance_spec(other))
     summed = isinstance(getattr(unrestricted(model)[0], "step", None), SumClusters)
-    spec, top, df = model.vcov, float(n), n - k
+    # Absorbed effects have put n/(n − a) into S already, or (n − 1)/(n − a) under clusters.
+    lost = model.row_weights.size - rows_left(model)
+    spec, top, df = model.vcov, float(n), n - lost - k
     if isinstance(spec, Cluster) or (rows_are_entities(model) and not summed):
         clustered = isinstance(spec, Cluster)
         df = (independent_units(model)[0] if clustered else model.row_weights.size) - 1
-        top = (n - 1) * (1 if isinstance(spec, Cluster) and spec.cadjust else (df + 1) / (df or 1))
+        top = (n - (not lost)) * (
+            1 if isinstance(spec, Cluster) and spec.cadjust else (df + 1) / (df or 1)
+        )
     elif isinstance(spec, HAC) and spec.adjust:
         # S has n/(n − q) in it already. A k-class fit's S is that of its k scores.
         top = n - (k if isinstance(fit, KClassFit) else fit.regular.model.q)
-    if min(df, n - k) < 1:
+    if min(df, n - lost - k) < 1:
         raise SpecificationError(
-            f"With {n} observations for {k} parameters, small=True and jackknife=True have no "
-            "degrees of freedom."
+            f"With {n} observations for {k + lost} parameters, small=True and jackknife=True "
+            "have no degrees of freedom."
         )
-    return top / (n - k), df
+    return top * (1 - lost / n) / (n - lost - k), df
 
 
 def asks(fit: Fit, options: Mapping[str, Any], name: str) -> bool:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 from scipy.linalg import eigh
 
+from momentfit.covariance.absorbed import rows_left
 from momentfit.covariance.specs import IID, MDS, MomentCovariance, covariance_spec
 from momentfit.data.store import Store
 from momentfit.errors import DataError, SpecificationError, warn
@@ -87,7 +88,7 @@ def _fit_moment_strength(
     included, excluded = split_instruments(linear)
     at = np.r_[linear.regressor_positions[included], linear.instrument_positions[excluded]]
     names = [linear.par_names[j] for j in included] + [linear.mom_names[j] for j in excluded]
-    df1, df2, rows = len(excluded), linear.row_weights.size - linear.q, {}
+    df1, df2, rows = len(excluded), rows_left(linear) - linear.q, {}
     for response in _endogenous(linear):
         statistic = _wald_of_last(regress(linear, response, at, names), df1) / df1
         rows[response[1]] = statistic, df1, df2, special.fdtrc(df1, df2, statistic)

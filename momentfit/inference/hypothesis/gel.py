@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from momentfit.covariance.base import smoothing_scale
+from momentfit.covariance.base import row_scale
 from momentfit.errors import ConvergenceWarning, SpecificationError, on_trial, warn
 from momentfit.estimators.fit import is_feasible
 from momentfit.estimators.gel.fits import GelFit, probabilities
@@ -23,7 +23,7 @@ from momentfit.types import FloatArray, IntArray, Which
 
 
 def _size(fit: GelFit) -> float:
-    return fit.model.row_weights.size / smoothing_scale(fit.model)
+    return fit.model.row_weights.size / row_scale(fit.model)
 
 
 def _lr(fit: GelFit) -> float:

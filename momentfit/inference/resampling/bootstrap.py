@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from momentfit.covariance.absorbed import MARKED_INFLATION, inflation
 from momentfit.data.order import check_order, drawing
 from momentfit.dispatch import packaged_base
 from momentfit.errors import (
@@ -180,6 +181,11 @@ def _fit_bootstrap(
             obstacle = "The test does not follow recentred moments. Use scheme='implied'."
     if isinstance(plan.units, CircularBlocks):
         check_order(plan.sample.sample_rows)
+    if inflation(fit.model) > MARKED_INFLATION:
+        warn(
+            "The absorbed effects have small levels that cross the clusters, so the draws spread "
+            "too widely and std_errors is too large. The intervals of confint are not affected."
+        )
     if obstacle is not None:
         warn(f"spec_pvalue is NaN. {obstacle}")
         refitter = attrs.evolve(refitter, tested=False)

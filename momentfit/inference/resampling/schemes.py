@@ -31,6 +31,7 @@ from momentfit.numerics import linalg
 from momentfit.options import choose, listing, positions, whole
 from momentfit.remodel.base import Mapped, is_mapped
 from momentfit.remodel.independence import SumClusters
+from momentfit.remodel.projecting import Drawn
 from momentfit.remodel.restricted import under_restrictions, unrestricted
 from momentfit.remodel.settings import reconfigure
 from momentfit.remodel.smoothing import Smooth, Smoothing, smooth
@@ -99,7 +100,8 @@ class Clusters:
         # Each draw gets a label of its own, so a cluster that is drawn twice counts as two.
         labels = np.repeat(np.arange(count), sizes)
         offsets = self.starts[drawn] - np.cumsum(sizes) + sizes
-        sample = _taken(model, self.order[np.arange(len(labels)) + offsets[labels]])
+        rows = self.order[np.arange(len(labels)) + offsets[labels]]
+        sample = _taken(model, rows if model._absorption is None else Drawn.of(rows, labels))
         return reconfigure(sample, vcov=attrs.evolve(self.spec, cluster=_on(sample, labels)))
 
 
@@ -194,6 +196,11 @@ def resampler_for(
 ) -> Resampler:
     """Read the arguments, and refuse a scheme that would break the rows' dependence."""
     natural, spec = _natural_scheme(fit.model), fit.model.vcov
+    if fit.model.absorbed is not None and natural != "clusters":
+        raise SpecificationError(
+            "With absorbed effects the bootstrap must draw whole clusters: drawing rows would "
+            "overstate the errors. Refit with update(fit, vcov=Cluster('firm'))."
+        )
     own = moment_vcov.own(spec, fit.model)
     if scheme is None and natural and own and packaged_base(own.cls(0)) is not own.cls(0):
         warn(

@@ -11,7 +11,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.base import is_standard, one_variance, smoothing_scale
+from momentfit.covariance.absorbed import inflation
+from momentfit.covariance.base import is_standard, one_variance, row_scale, smoothing_scale
 from momentfit.covariance.specs import HAC, MDS, Cluster, MomentCovariance
 from momentfit.covariance.terms import Terms, is_homoskedastic, terms_of
 from momentfit.covariance.weights import (
@@ -148,13 +149,13 @@ class _Conditions:
         return root, lambda lambda_: weighted * (z @ (members * lambda_[:, None]) @ members.T)
 
     def last_root(self) -> FloatArray:
-        """A root of the W of the last step."""
+        """A root of the W of the last step, without the φ that the terms lack."""
+        held = reconfigure(self.model, vcov=self.spec)
         if self.kind == "twostep":
-            return self.root(self.fit.weights)
+            return self.root(self.fit.weights) * float(np.sqrt(inflation(held)))
         if self.kind not in ("iter", "cue"):
             return self.fixed()[0]
-        held = reconfigure(self.model, vcov=self.spec)
-        ratio = float(np.sqrt(smoothing_scale(held) / self.scale))
+        ratio = float(np.sqrt(row_scale(held) / self.scale))
         return optimal_weights(held, self.fit.estimate).root * ratio
 
     def multipliers(self, root: Callable[[], FloatArray], theta: FloatArray) -> FloatArray:

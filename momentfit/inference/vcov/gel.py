@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from momentfit.covariance.base import smoothing_scale
+from momentfit.covariance.base import row_scale
 from momentfit.errors import SpecificationError
 from momentfit.estimators.gel.fits import GelFit, probabilities
 from momentfit.estimators.gel.rho import Tilted
@@ -75,7 +75,7 @@ def _usual(fit: GelFit, of_theta: bool, with_imp_prob: bool) -> FloatArray:
     else:
         half = root.T @ (errors - jacobian @ (solver @ errors)) / fit.inner.k
         half = half * (len(fit.distinct) > fit.model.k)
-    return half @ half.T * smoothing_scale(fit.model) / fit.model.row_weights.size
+    return half @ half.T * row_scale(fit.model) / fit.model.row_weights.size
 
 
 def _natural_basis(fit: GelFit) -> FloatArray:
@@ -137,7 +137,7 @@ def _robust(fit: GelFit) -> FloatArray:
     else:
         slopes = _differenced(fit, eta, basis, rows)
     half = basis @ solver_of(slopes) @ blocks.gram_root(rows, weights.all_shares()).T
-    return np.asarray(half @ half.T * smoothing_scale(fit.model) / weights.size)
+    return np.asarray(half @ half.T * row_scale(fit.model) / weights.size)
 
 
 @vcov.register(GelFit)

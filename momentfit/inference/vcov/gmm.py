@@ -85,7 +85,7 @@ def _gmm_vcov(
         rivals = " and ".join(chosen)
         raise SpecificationError(f"{rivals} ask for different covariances. Choose one.")
     if model is not fit.model and model.k:
-        return finished(fit, _sandwich(fit, model), full, df_adj)
+        return finished(fit, _sandwich(fit, model), full, df_adj, model)
     regular = fit.regular
     model = regular.model
     if not model.k:

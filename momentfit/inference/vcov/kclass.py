@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.absorbed import rows_left
 from momentfit.covariance.base import covariance_of, is_bilinear, one_variance
 from momentfit.covariance.specs import MomentCovariance, covariance_spec
 from momentfit.covariance.weights import factor_of
@@ -51,7 +52,7 @@ def _covariance(fit: KClassFit, model: MomentModel, sandwich: bool) -> FloatArra
     outer = basis / diagonal
     if one_variance(model):
         errors = equation.y - equation.x @ fit.estimate
-        variance = float(errors @ errors) / model.row_weights.size
+        variance = float(errors @ errors) / rows_left(model)
         if not sandwich and (diagonal > 0).all():
             return variance * outer @ basis.T
         half = equation.shrunk(fit.kappa, basis) @ outer.T
@@ -99,7 +100,7 @@ def _kclass_vcov(
             "weights. For homoskedastic errors, pass model_vcov='iid'."
         )
     matrix = _covariance(fit, model, forced) if model.k else np.empty((0, 0))
-    return finished(fit, matrix, full, df_adj)
+    return finished(fit, matrix, full, df_adj, model)
 
 
 @bread.register(KClassFit)
@@ -128,7 +129,7 @@ def _overidentification(model: MomentModel, which: Which | None, df_adj: bool) -
     if which is not None or not one_variance(model):
         return spec_test(gmm_fit(model, init_w="tsls"), which, df_adj=df_adj)
     check_identified.raw(model)
-    size = model.row_weights.size / (df_factor(model) if flag("df_adj", df_adj) else 1)
+    size = rows_left(model) / (df_factor(model) if flag("df_adj", df_adj) else 1)
     statistic = size * np.log1p(RotatedEquation.of(model, "spec_test").liml_root())
     name = "Anderson-Rubin overidentification test"
     return TestResult.chi2(name, ALL_HOLD, statistic, model.q - model.k)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.absorbed import rows_left
 from momentfit.errors import SpecificationError, warn
 from momentfit.estimators.fit import Fit
 from momentfit.generics.doors import frame
@@ -57,8 +58,8 @@ def sandwich_of(model: MomentModel, factor: CovarianceRoot, outer: FloatArray) -
 
 
 def df_factor(model: MomentModel) -> float:
-    """n/(n − k)."""
-    n = model.row_weights.size
+    """n/(n − k), where n has lost the degrees of freedom of any absorbed effects."""
+    n = rows_left(model)
     if n <= model.k:
         raise SpecificationError(f"df_adj needs more rows than parameters, not {n} for {model.k}.")
     return n / (n - model.k)
@@ -91,9 +92,13 @@ def lowered(fit: Fit, scores: FloatArray) -> FloatArray:
     return scores if fit.regular is fit else scores @ linalg.pseudo_inverse(lift(fit))
 
 
-def finished(fit: Fit, matrix: FloatArray, full: bool, df_adj: bool) -> pd.DataFrame:
-    """Apply the options `full` and `df_adj`, and label."""
-    matrix = (matrix + matrix.T) / 2 * (df_factor(fit.model) if flag("df_adj", df_adj) else 1)
+def finished(
+    fit: Fit, matrix: FloatArray, full: bool, df_adj: bool, model: MomentModel | None = None
+) -> pd.DataFrame:
+    """Apply the options `full` and `df_adj`, and label. `model` has the covariance used."""
+    matrix = (
+        (matrix + matrix.T) / 2 * (df_factor(model or fit.model) if flag("df_adj", df_adj) else 1)
+    )
     vanishes = matrix.diagonal() <= (_ROUNDING * fit.estimate) ** 2
     if vanishes.any():
         names = listing(np.array(fit.par_names)[vanishes].tolist())

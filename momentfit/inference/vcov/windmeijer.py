@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from momentfit.covariance.absorbed import inflation
 from momentfit.covariance.base import covariance_of, is_bilinear, is_standard, smoothing_scale
 from momentfit.covariance.specs import MomentCovariance
 from momentfit.covariance.terms import terms_of
@@ -43,9 +44,10 @@ def _slope(
     steps: FloatArray,
 ) -> FloatArray:
     """∂(Sλ)/∂θ′. Where it takes differences, `steps` are changes of θ that move S appreciably."""
-    if is_standard(model, spec) and rows_at_hand(model):
-        return terms_of(spec, absorb_weights(model), theta, smoothing_scale(model)).slope(lambda_)
     held = reconfigure(model, vcov=spec)
+    if is_standard(model, spec) and rows_at_hand(model):
+        terms = terms_of(spec, absorb_weights(model), theta, smoothing_scale(model))
+        return terms.slope(lambda_) * inflation(held)
 
     def pulled(at: FloatArray) -> FloatArray:
         return covariance_of(held, at) @ lambda_

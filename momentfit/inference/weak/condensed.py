@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from momentfit.covariance.absorbed import inflation
 from momentfit.covariance.base import quadratic_layout
 from momentfit.covariance.specs import IID, MDS
 from momentfit.generics.models import linear_form
@@ -36,7 +37,7 @@ def condensed(model: MomentModel) -> Ratio | None:
     basis, equations = np.hstack(bases), np.repeat(np.arange(len(sizes)), sizes)
     z = root @ basis
     means = np.einsum("ri,ari->ia", z, (root @ terms)[:, :, equations])
-    means *= np.sqrt(model.row_weights.size)
+    means *= np.sqrt(model.row_weights.size / inflation(model))
     if plain:
         return Ratio(means, loadings)
     unit = np.hstack(list(np.tensordot(linalg.invert_upper(loadings).T, terms, 1)))

@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from momentfit.covariance.absorbed import inflation
 from momentfit.covariance.base import covariance_of, quadratic_layout
 from momentfit.covariance.slope import slope_of_sums
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
@@ -86,12 +87,12 @@ def _iid_purged_jacobian(spec: IID, model: MomentModel, theta: FloatArray) -> An
     factor = iid_factor.raw(model, theta)
     if factor is None:
         return _from_slope(spec, model, theta)
-    require_same(factor.around(np.eye(model.q)), model, theta)
+    require_same(factor.around(np.eye(model.q)) * inflation(model), model, theta)
     z, equations, cross = _homoskedastic_parts(model, theta)
     root = optimal_weights(model, theta).root
     by_equation = _pull(model, theta, root)[:, None] * np.eye(len(cross))[equations]
     explained = np.einsum("ib,ijb->ij", z.T @ (z @ by_equation), cross[equations])
-    return _purge(model, theta, root, explained)
+    return _purge(model, theta, root, explained * inflation(model))
 
 
 def _homoskedastic_parts(

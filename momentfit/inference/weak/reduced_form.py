@@ -6,6 +6,7 @@ from typing import NoReturn
 import attrs
 import numpy as np
 
+from momentfit.covariance.absorbed import rows_left
 from momentfit.covariance.base import covariance_of, is_bilinear, one_variance
 from momentfit.covariance.clusters import independent_units
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
@@ -16,7 +17,7 @@ from momentfit.inference.hypothesis.exogeneity import split_instruments
 from momentfit.inference.weak.covariances import reinstrumented, require_rows_suffice
 from momentfit.inference.weak.ratio import LinearRows, Ratio, whitener
 from momentfit.models.base import MomentModel
-from momentfit.models.identification import dependence, rounded_dependence
+from momentfit.models.identification import check_absorbed, dependence, rounded_dependence
 from momentfit.models.linear import LinearModel
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import linalg
@@ -31,7 +32,8 @@ class ReducedForm:
     """[Y y] regressed on the instruments: the m endogenous regressors, then the response.
 
     With the exogenous regressors partialled out and Q an orthonormal basis of the l excluded
-    instruments, `means` is Q′[Y y]. The residuals are V = V̊ @ `loadings`, where V̊′V̊ = (n − q) I.
+    instruments, `means` is Q′[Y y]. The residuals are V = V̊ @ `loadings`, where V̊′V̊ = d I:
+    d is `spare_rows`, n less q and the degrees of freedom of any absorbed effects.
     """
 
     model: LinearModel
@@ -53,17 +55,17 @@ class ReducedForm:
         z = np.r_[model.regressor_positions[included], model.instrument_positions[excluded]]
         left = np.r_[model.regressor_positions[model.is_endo], model.response_position]
         p, q = len(included), len(z)
-        triangle = linalg.upper(root[:, np.r_[z, left]])
+        spare, triangle = rows_left(model) - q, linalg.upper(root[:, np.r_[z, left]])
         # A sum of endogenous regressors may be an instrument, and then V lacks a dimension.
         residuals = triangle[q:, q:]
         kept = linalg.independent(residuals, linalg.norms(root[:, left]), 1e-12)
         span, factor = np.linalg.qr(residuals[:, kept])
         inverse, columns = linalg.invert_upper(triangle[:q, :q]), np.eye(model.store.width)
         errors = columns[:, left] - columns[:, z] @ inverse @ triangle[:q, q:]
-        unit = errors[:, kept] @ linalg.invert_upper(factor) * np.sqrt((n - q) / n)
-        means, loadings = np.sqrt(n) * triangle[p:q, q:], span.T @ residuals * np.sqrt(n / (n - q))
+        unit = errors[:, kept] @ linalg.invert_upper(factor) * np.sqrt(spare / n)
+        means, loadings = np.sqrt(n) * triangle[p:q, q:], span.T @ residuals * np.sqrt(n / spare)
         basis = np.hstack([columns[:, z] @ inverse[:, p:], unit])
-        return cls(model, purpose, names, means, loadings, basis, n - q)
+        return cls(model, purpose, names, means, loadings, basis, spare)
 
     @property
     def m(self) -> int:
@@ -115,6 +117,7 @@ class ReducedForm:
             theta0=None,
             encoder=None,
             vcov=_small_sample(model),
+            absorption=None,  # `_factor` counts the effects.
         )
 
     @property
@@ -201,8 +204,8 @@ class ReducedForm:
 
 
 def _check(model: LinearModel, purpose: str, names: tuple[str, ...], excluded: int) -> None:
-    n = model.row_weights.size
-    if n <= model.q:
+    check_absorbed(model)
+    if (n := rows_left(model, whole_rank=True)) <= model.q:
         raise DataError(f"{purpose} needs more rows than instruments, not {n} for {model.q}.")
     if not names:
         raise SpecificationError(

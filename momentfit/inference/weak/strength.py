@@ -14,6 +14,7 @@ import pandas as pd
 import scipy
 from scipy import special
 
+from momentfit.covariance.absorbed import rows_left
 from momentfit.covariance.specs import HAC
 from momentfit.estimators.kclass import on_its_model, ratio_directions
 from momentfit.generics.weak import cd_test, kp_test, mop_test, stock_yogo, sw_test, underid_test
@@ -66,7 +67,9 @@ def _rank_test(form: ReducedForm, name: str, robust: bool) -> StrengthTest:
         rest = complement(means @ directions[:, 1:])
         wald = float(np.sum((form.whiten(rest.T @ form.omega(u) @ rest) @ (fit @ rest)) ** 2))
     else:
-        wald = float((fit @ fit) / (u @ u))
+        # Homoskedastic errors lose the whole rank of absorbed effects, whatever the clusters.
+        spare = rows_left(form.model, whole_rank=True) - form.model.q
+        wald = float((fit @ fit) / (u @ u)) * (spare / form.spare_rows)
     df = form.excluded - form.m + 1
     return StrengthTest(
         name=name,
@@ -96,7 +99,9 @@ def _general_underid_test(model: MomentModel) -> TestResult:
     fit, u = means @ directions[:, 0], loadings @ directions[:, 0]
     if form.homoskedastic:
         name = "Anderson's LM test"
-        statistic = float(n * (fit @ fit) / (fit @ fit + form.spare_rows * u @ u))
+        statistic = float(
+            rows_left(form.model) * (fit @ fit) / (fit @ fit + form.spare_rows * u @ u)
+        )
     else:
         name, rest = "Kleibergen-Paap rk LM test", complement(means @ directions[:, 1:])
         # Under the null the instruments explain nothing, so the regressor stands for its errors.

@@ -1,0 +1,269 @@
+"""Fixed effects: as users name them, and as levels on a sample's rows."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from momentfit.data.cells import SINGLE_ROUNDING
+from momentfit.data.labels import check_labels
+from momentfit.data.sample import Memo, Reference, Sample, snapshot
+from momentfit.data.store import Store
+from momentfit.data.tables import Table, complete_rows
+from momentfit.errors import DataError, SpecificationError
+from momentfit.numerics.dummies import Dummies
+from momentfit.options import listing
+from momentfit.types import FloatArray, IntArray
+
+Named: TypeAlias = Mapping[str, tuple[Reference, ...]]
+"""For each effect, the columns whose combinations are its levels."""
+
+
+@attrs.frozen
+class Absorbed:
+    """What `model.absorbed` says of a model's fixed effects.
+
+    Attributes
+    ----------
+    levels
+        For each effect, the number of its levels.
+    rank
+        How many of those are not redundant: exact for two effects, an upper bound for more.
+    df
+        The degrees of freedom charged. Under `Cluster`, effects nested in the clusters are free.
+    n_singletons
+        The rows left out for being alone in a level.
+    factor
+        φ, by which the moments' covariance is multiplied.
+    """
+
+    levels: dict[str, int]
+    rank: int
+    df: int
+    n_singletons: int
+    factor: float
+
+
+def named_effects(given: Any, sample: Sample) -> Named:
+    """Read the argument `absorb`."""
+    names = [given] if isinstance(given, str) else given
+    if isinstance(names, (list, tuple)) and all(isinstance(name, str) for name in names):
+        given = {name: name for name in names}
+    if not isinstance(given, Mapping):
+        raise SpecificationError(
+            "The effects to absorb are a column's name, an interaction such as 'sector:year', a "
+            f"list of those, or a dict from names to values; not a {type(given).__name__}."
+        )
+    return {str(name): _columns(str(name), each, sample) for name, each in given.items()}
+
+
+def _columns(name: str, given: Any, sample: Sample) -> tuple[Reference, ...]:
+    if not isinstance(given, str):
+        return (sample.bind(snapshot(given), f"The effect {name}"),)
+    if given in sample.table:
+        return (given,)
+    if any(sign in given for sign in "+^~#*"):
+        raise SpecificationError(
+            f"The effects to absorb are no formula, and {given!r} is no column. Write "
+            "['firm', 'year'] for two effects, and 'sector:year' for an interaction."
+        )
+    return tuple(dict.fromkeys(part.strip() for part in given.split(":")))
+
+
+def _compact(codes: IntArray, size: int) -> tuple[IntArray, IntArray]:
+    """Number the values that occur among `size` possible ones, in their order; and list those."""
+    if size > 4 * len(codes):
+        return pd.factorize(codes, sort=True)
+    present = np.zeros(size, dtype=bool)
+    present[codes] = True
+    return codes if present.all() else (np.cumsum(present) - 1)[codes], np.flatnonzero(present)
+
+
+def _coded(column: "pd.Series[Any]", name: str) -> tuple[IntArray, "pd.Index[Any]"]:
+    values = column.to_numpy() if column.dtype == np.intp else None
+    if values is not None and (size := int(values.max()) - (low := int(values.min())) + 1) < 2**62:
+        codes, present = _compact(values - low, size)  # Several times as fast as hashing.
+        return codes, pd.Index(present + low, name=name)
+    try:
+        codes, labels = pd.factorize(column, sort=True)
+    except TypeError:
+        raise DataError(f"The labels of {name} cannot be sorted. Give them one type.") from None
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    if labels.dtype.kind not in "iufbMm":
+        check_labels(name, labels.tolist())
+    return codes, labels.rename(name)
+
+
+@attrs.frozen(eq=False, repr=False)
+class Effect:
+    """Each row's position among the sorted `labels`, all of which occur."""
+
+    name: str
+    codes: IntArray
+    labels: "pd.Index[Any]"
+
+    @classmethod
+    def of(cls, name: str, columns: Mapping[str, "pd.Series[Any]"]) -> "Effect":
+        (codes, labels), *others = (_coded(column, part) for part, column in columns.items())
+        parts = [labels]
+        for more, extra in others:
+            codes, cells = _compact(codes * len(extra) + more, len(parts[0]) * len(extra))
+            parts = [*(part[cells // len(extra)] for part in parts), extra[cells % len(extra)]]
+        return cls(name, codes, pd.MultiIndex.from_arrays(parts) if others else labels)
+
+    def take(self, rows: IntArray) -> "Effect":
+        codes, present = _compact(self.codes[rows], len(self.labels))
+        return Effect(self.name, codes, self.labels[present])
+
+    def within(self, groups: IntArray) -> "Effect":
+        """The effect with levels of its own in each group."""
+        size = len(self.labels)
+        codes, cells = _compact(groups * size + self.codes, (int(groups.max()) + 1) * size)
+        return Effect(self.name, codes, self.labels[cells % size])
+
+    def is_nested_in(self, groups: IntArray) -> bool:
+        one = np.empty(len(self.labels), dtype=groups.dtype)
+        one[self.codes] = groups
+        return np.array_equal(one[self.codes], groups)
+
+    def find(self, table: Table) -> IntArray:
+        """The level of each row of new data; −1 where it is not one of these."""
+        columns = [table.series(str(name)) for name in self.labels.names]
+        keys = pd.MultiIndex.from_arrays(columns) if columns[1:] else pd.Index(columns[0])
+        return self.labels.get_indexer(keys)
+
+
+def read_effects(named: Named, sample: Sample, missing: str) -> tuple[list[Effect], Any]:
+    """The effects on the rows that have them all, and those rows; None if that is every row."""
+    found = {
+        name: {
+            (each if isinstance(each, str) else name): sample.lookup(each, f"The effect {name}")
+            for each in references
+        }
+        for name, references in named.items()
+    }
+    needed = {part: column for columns in found.values() for part, column in columns.items()}
+    if (rows := complete_rows(Table.empty(sample.n), (), missing, needed)) is not None:
+        found = {name: {p: c.iloc[rows] for p, c in parts.items()} for name, parts in found.items()}
+    return [Effect.of(name, columns) for name, columns in found.items()], rows
+
+
+def singletons(effects: Sequence[Effect], counts: FloatArray | None) -> IntArray:
+    """The rows that are alone in a level, or come to be once others are gone (Correia 2015)."""
+    sizes = [np.bincount(effect.codes, counts) for effect in effects]
+    gone = np.zeros(len(effects[0].codes), dtype=bool)
+    for effect, size in zip(effects, sizes, strict=True):
+        gone |= (size == 1)[effect.codes]
+    # A chain loses its ends one at a time, so no round may read all the rows. The positions in
+    # each level are summed instead: when one row is left, the sum is its position.
+    rows = np.flatnonzero(gone)
+    every = np.arange(len(gone) if rows.size else 0, dtype=np.float64)
+    sums = [np.bincount(effect.codes[: len(every)], every) for effect in effects]
+    while rows.size:
+        last = []
+        for effect, size, total in zip(effects, sizes, sums, strict=True):
+            at = effect.codes[rows]
+            np.subtract.at(size, at, 1)
+            np.subtract.at(total, at, rows)
+            last.append(total[at[size[at] == 1]])
+        rows = np.unique(np.concatenate(last)).astype(np.intp)
+        gone[rows] = True
+    return np.flatnonzero(gone)
+
+
+@attrs.frozen(eq=False, repr=False)
+class Effects:
+    """The effects that a model has absorbed, under its observation weights."""
+
+    each: tuple[Effect, ...]
+    weights: FloatArray | None
+    size: int
+    """The n of every formula."""
+    singletons: IntArray
+    """The positions in the table of the rows that were left out as such."""
+    memo: Memo = attrs.field(factory=Memo, init=False)
+
+    @functools.cached_property
+    def order(self) -> list[int]:
+        """Each effect's set among the dummies. It goes by name, so that models can be merged."""
+        names = sorted(effect.name for effect in self.each)
+        return [names.index(effect.name) for effect in self.each]
+
+    @functools.cached_property
+    def dummies(self) -> Dummies:
+        sets = sorted(self.each, key=lambda effect: effect.name)
+        return Dummies([s.codes for s in sets], [len(s.labels) for s in sets], self.weights)
+
+    @property
+    def words(self) -> str:
+        return listing(effect.name for effect in self.each)
+
+    def crossing(self, clusterings: Sequence[IntArray]) -> list[int]:
+        """The sets of the effects that are nested in none of the clusterings."""
+        pairs = zip(self.order, self.each, strict=True)
+        return [j for j, effect in pairs if not any(map(effect.is_nested_in, clusterings))]
+
+    def account(self, clusterings: Sequence[IntArray]) -> Absorbed:
+        """The counts, and φ, under these clusterings or none."""
+        charged = self.crossing(clusterings)
+        df = self.dummies.rank(charged) if charged else 1
+        levels = {effect.name: len(effect.labels) for effect in self.each}
+        factor = (self.size - bool(clusterings)) / (self.size - df)
+        return Absorbed(levels, self.dummies.rank(self.order), df, len(self.singletons), factor)
+
+    def project(self, values: Any, noise: float = 0.0) -> tuple[FloatArray, FloatArray]:
+        """The residuals of a column or a matrix from the dummies, and the coefficients."""
+        columns = np.array(values, dtype=np.float64, order="F")
+        with np.errstate(all="ignore"):
+            return columns, self.dummies.remove(columns.reshape(len(columns), -1), noise)
+
+    def projected(self, store: Store, rows: IntArray | None, old: "Effects | None") -> Store:
+        """Some rows of a store without these effects, once any `old` ones are put back."""
+        n = len(self.each[0].codes)
+        columns = np.empty((n, store.width), order="F")
+        for j, out in enumerate(columns.T):
+            column = store.columns[:, j] if old is None else old.restored(store, j)
+            if rows is None:
+                out[:] = column
+            else:
+                column.take(rows, out=out, mode="clip")
+        if store.rounding is None:
+            removed, rounding = self.dummies.remove(columns), None
+        else:  # The error of float32 is a share of the column as it was.
+            share = SINGLE_ROUNDING * (store.rounding > 0)
+            errors = share * [*map(self.dummies.norm, columns.T)]
+            removed = self.dummies.remove(columns, share)
+            rounding = errors / [self.dummies.norm(column) or np.inf for column in columns.T]
+        columns.flags.writeable = False
+        return Store(columns, rounding=rounding, removed=removed)
+
+    def restored(self, store: Store, j: int) -> FloatArray:
+        """Column j of a store as it was with these effects in it."""
+        assert store.removed is not None
+        return store.columns[:, j] + self.dummies.times(store.removed[:, j])
+
+    def by_level(self, coefficients: FloatArray) -> "dict[str, pd.Series[float]]":
+        """The coefficients, each later effect zero at its lowest level in each component."""
+        values = [coefficients[self.dummies.places[j]].copy() for j in self.order]
+        for j, own in zip(self.order[1:], values[1:], strict=True):
+            of_first, of_own = self.dummies.components(self.order[0], j)
+            lowest = own[np.unique(of_own, return_index=True)[1]]
+            own -= lowest[of_own]
+            values[0] += lowest[of_first]
+        pairs = zip(self.each, values, strict=True)
+        return {e.name: pd.Series(own, e.labels.copy(), name=e.name) for e, own in pairs}
+
+    def predicted(self, coefficients: FloatArray, table: Table) -> FloatArray:
+        """The sum of the effects in new data; NaN where the fitted rows do not determine it."""
+        at = {j: effect.find(table) for j, effect in zip(self.order, self.each, strict=True)}
+        total = np.zeros(table.n)
+        for j, levels in at.items():
+            total += np.where(levels < 0, np.nan, coefficients[self.dummies.places[j]][levels])
+            for i in range(j):
+                one, other = self.dummies.components(i, j)
+                total[one[at[i]] != other[levels]] = np.nan
+        return total
