@@ -6,7 +6,7 @@ from momentfit.covariance.clusters import groupings
 from momentfit.covariance.specs import Cluster
 from momentfit.data.effects import Absorbed, Effects
 from momentfit.generics.private import count_effects
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, counts_of_effects
 from momentfit.types import IntArray
 
 MARKED_INFLATION = 1.1
@@ -33,20 +33,20 @@ def _count_on_rows(effects: Effects, model: MomentModel) -> Absorbed:
 
 def inflation(model: MomentModel) -> float:
     """φ: residuals from the effects are smaller than the errors, and S makes up for that."""
-    return 1.0 if (found := model.absorbed) is None else found.factor
+    return 1.0 if (found := counts_of_effects(model)) is None else found.factor
 
 
 def rows_left(model: MomentModel, whole_rank: bool = False) -> int:
     """n − a, or n − `rank`. Sums of clusters lose none of their own number."""
-    found, n = model.absorbed, model.row_weights.size
-    if found is None or (isinstance(model._absorption, Absorbed) and model.smoothing is None):
+    found, n = counts_of_effects(model), model.row_weights.size
+    if found is None or (isinstance(model._absorbed_effects, Absorbed) and model.smoothing is None):
         return n
     return n - (found.rank if whole_rank else found.df)
 
 
 def is_nested(model: MomentModel) -> bool:
     """Whether any effects lie within the clusters, so that each cluster is projected alone."""
-    effects = model._absorption
+    effects = model._absorbed_effects
     return effects is None or (
         isinstance(effects, Effects) and not effects.crossing(clusterings(model))
     )

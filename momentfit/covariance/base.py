@@ -52,7 +52,7 @@ def row_scale(model: MomentModel) -> float:
 def inflated(model: MomentModel, theta: FloatArray) -> Any:
     """φ times `moment_vcov`."""
     found = moment_vcov.raw(model.vcov, model, theta)
-    return found if model._absorption is None else np.multiply(found, inflation(model))
+    return found if model._absorbed_effects is None else np.multiply(found, inflation(model))
 
 
 @vcov.register(MomentModel)

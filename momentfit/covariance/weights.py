@@ -162,7 +162,7 @@ def factor_of(model: MomentModel, theta: FloatArray) -> CovarianceRoot:
 
 def _homoskedastic(model: MomentModel, theta: FloatArray) -> CovarianceRoot | None:
     factor = iid_factor.raw(model, theta)
-    if factor is None or model._absorption is None:
+    if factor is None or model._absorbed_effects is None:
         return factor
     return CovarianceRoot(factor.rows * np.sqrt(inflation(model)))
 

@@ -88,7 +88,7 @@ class MomentModel:
     n_dropped: int = attrs.field(default=0, repr=False)
     notes: tuple[str, ...] = attrs.field(default=(), repr=False)
     _origin: Sample | None = attrs.field(default=None, repr=False)
-    _absorption: Effects | Absorbed | None = attrs.field(default=None, repr=False)
+    _absorbed_effects: Effects | Absorbed | None = attrs.field(default=None, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if not self.mom_names:
@@ -118,7 +118,7 @@ class MomentModel:
 
     @property
     def absorbed(self) -> Absorbed | None:
-        return None if self._absorption is None else count_effects.raw(self._absorption, self)
+        return counts_of_effects(self)
 
     @functools.cached_property
     def sample_rows(self) -> Sample:
@@ -201,5 +201,11 @@ def _general_description(thing: MomentModel) -> str:
 
 def effects_of(model: MomentModel) -> Effects:
     """The effects of a model that has absorbed some, and whose rows are its observations."""
-    assert isinstance(model._absorption, Effects)
-    return model._absorption
+    assert isinstance(model._absorbed_effects, Effects)
+    return model._absorbed_effects
+
+
+def counts_of_effects(model: MomentModel) -> Absorbed | None:
+    """`model.absorbed`, which a field of a user's class may hide."""
+    effects = model._absorbed_effects
+    return None if effects is None else count_effects.raw(effects, model)

@@ -57,7 +57,7 @@ def _idle(model: MomentModel, theta: FloatArray) -> BoolArray:
 
 def check_absorbed(model: MomentModel) -> None:
     """Refuse a parameter that moves the residual only as the absorbed effects do."""
-    if model._absorption is None or not model.k:
+    if model._absorbed_effects is None or not model.k:
         return
     idle = np.zeros(model.k, dtype=bool)
     if (form := linear_form.raw(model)) is not None:

@@ -118,7 +118,7 @@ def _linear_effects(model: LinearModel, theta: FloatArray) -> FloatArray:
 
 @residuals.register(LinearModel)
 def _linear_residuals(model: LinearModel, theta: FloatArray | None = None) -> FloatArray:
-    right = fitted.raw if model._absorption is None else _explained
+    right = fitted.raw if model._absorbed_effects is None else _explained
     values = np.asarray(right(model, require_theta(theta, model)), dtype=np.float64)
     return model.store.columns[:, model.response_position] - values
 

@@ -55,7 +55,7 @@ class RegressionModel(BuiltModel):
 
     def effects_in(self, table: Table, theta: FloatArray) -> FloatArray | float:
         """What any absorbed effects add to the predictions for new data."""
-        if self._absorption is None:
+        if self._absorbed_effects is None:
             return 0.0
         return effects_of(self).predicted(effect_coefficients.raw(self, theta), table)
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from momentfit.errors import ConvergenceWarning, warn
+from momentfit.numerics.blocks import row_slices
 from momentfit.types import FloatArray, IntArray
 
 _TOLERANCE = 1e-13  # Of a column's norm: far below what wipes one out, and above rounding.
@@ -91,7 +92,7 @@ class Dummies:
         first, width = self._largest, columns.shape[1]
         found = np.zeros((self.places[-1].stop, width), order="F")
         spreads, floors = np.zeros(width), np.full(width, _ROUNDING) + noise
-        total, scratch = self._totals[first].sum(), np.empty(len(columns))
+        total = self._totals[first].sum()
         for j, column in enumerate(columns.T):
             mean = self._weighted(column).sum() / total
             column -= mean
@@ -101,17 +102,15 @@ class Dummies:
                 column[:], found[:, j] = np.nan, np.nan
             elif spread > floors[j]:
                 spreads[j], means = spread, self._sums(first, column) / self._totals[first]
-                self._deduct(column, first, means, found[:, j], scratch)
+                self._deduct(column, first, means, found[:, j])
         if self._others and (live := np.flatnonzero(spreads)).size:
-            self._remove_others(columns, live, spreads[live], found, scratch)
+            self._remove_others(columns, live, spreads[live], found)
         for column, spread, floor in zip(columns.T, spreads, floors, strict=True):
             if self.norm(column) <= _WIPED * spread + floor:
                 column[:] = 0
         return found
 
-    def _remove_others(
-        self, columns: FloatArray, live: IntArray, norms: Any, found: Any, scratch: FloatArray
-    ) -> None:
+    def _remove_others(self, columns: FloatArray, live: IntArray, norms: Any, found: Any) -> None:
         first, others = self._largest, self._others
         if self._complement is None:
             self._complement = self._make_complement()
@@ -125,10 +124,12 @@ class Dummies:
         left = sums([first]) / system.totals
         solution = system.solve(sums(others) - system.links.T @ left, _TOLERANCE * norms)
         parts = np.split(solution, np.cumsum([self.sizes[s] for s in others[:-1]], dtype=int))
-        parts.append(left - system.links @ solution / system.totals)
+        left *= system.totals
+        left -= system.links @ solution
+        parts.append(np.divide(left, system.totals, out=left))
         for s, part in zip([*others, first], parts, strict=True):
             for j, values in zip(live, part.T, strict=True):
-                self._deduct(columns[:, j], s, values.copy(), found[:, j], scratch)
+                self._deduct(columns[:, j], s, values.copy(), found[:, j])
 
     def _make_complement(self) -> "_Complement":
         sparse, first, others = scipy.sparse, self._largest, self._others
@@ -148,8 +149,9 @@ class Dummies:
         np.add.at(sums, self.codes[j], self._weighted(column))
         return sums
 
-    def _deduct(self, column: Any, j: int, values: Any, found: Any, scratch: FloatArray) -> None:
-        column -= values.take(self.codes[j], out=scratch, mode="clip")
+    def _deduct(self, column: Any, j: int, values: Any, found: Any) -> None:
+        for rows in row_slices(len(column), 1):
+            column[rows] -= values.take(self.codes[j][rows])
         found[self.places[j]] += values
 
 
@@ -174,7 +176,9 @@ class _Complement:
     def times(self, x: FloatArray) -> Any:
         if self.matrix is not None:
             return self.matrix @ x
-        return self.own @ x - self.links.T @ (self.links @ x / self.totals)
+        means = self.links @ x
+        means /= self.totals
+        return self.own @ x - self.links.T @ means
 
     def solve(self, right: FloatArray, tolerances: FloatArray) -> FloatArray:
         x, can_factor = np.zeros_like(right), len(self.used) <= _MOST_FACTORED

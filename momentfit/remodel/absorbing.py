@@ -79,8 +79,8 @@ def _general_absorption(model: MomentModel, effects: Any) -> MomentModel:
         raise no_residual(model)
     if not (named := read_named(effects, model)):
         return model
-    if model._absorption is not None:
-        return update.raw(model, absorb=Resolved({**_earlier(model), **named}))  # type: ignore[no-any-return]
+    if model._absorbed_effects is not None:
+        return update.raw(model, absorb=Resolved({**_earlier(model), **named}))
     if is_mapped(model) and not model.step.moves_rows:
         return model.on(absorb_named(model.parent, named))
     if not isinstance(model, RegressionModel | SystemModel):
@@ -94,7 +94,7 @@ def _general_absorption(model: MomentModel, effects: Any) -> MomentModel:
 
 @fixed_effects.register(MomentModel)
 def _general_effects(model: MomentModel, theta: FloatArray | None = None) -> Any:
-    if model._absorption is None:
+    if model._absorbed_effects is None:
         raise SpecificationError(
             f"{describe.raw(model)} has no absorbed effects. Build it with absorb='column'."
         )

@@ -13,7 +13,14 @@ from momentfit.errors import MomentfitWarning, SpecificationError, warn
 from momentfit.generics.inference import vcov
 from momentfit.generics.models import eval_moment, moment_vcov
 from momentfit.generics.private import describe, instrument_columns, instrument_root
-from momentfit.models.base import Lineage, MomentModel, inherited, own_fields, require_model
+from momentfit.models.base import (
+    Lineage,
+    MomentModel,
+    counts_of_effects,
+    inherited,
+    own_fields,
+    require_model,
+)
 from momentfit.models.defaults import jacobian_of, mean_of
 from momentfit.models.linear_form import LinearForm
 from momentfit.types import FloatArray, IntArray
@@ -60,7 +67,7 @@ class Remodel(Composite, MomentModel):
         if fields.get("n", parent.n) != parent.n:
             shared["origin"] = None
         if (shared | fields)["origin"] is not shared["origin"] or shared["origin"] is None:
-            shared["absorption"] = parent.absorbed  # On other rows only the counts still hold.
+            shared["absorbed_effects"] = counts_of_effects(parent)  # All that holds on other rows.
         model = cls(parent=parent, **shared | fields)
         if not isinstance(model, Mapped) and _loses_homoskedasticity(model):
             warn(

@@ -35,7 +35,7 @@ def _general_conversion(model: MomentModel, cls: type, **fields: Any) -> Any:
     if issubclass(cls, type(model)):
         return as_subclass(model, cls, fields)
     if issubclass(cls, FunctionModel):
-        if model._absorption is not None:
+        if model._absorbed_effects is not None:
             raise SpecificationError(
                 "A model with absorbed effects cannot become a function, which could not absorb "
                 "them anew on other rows. Use it as it is, or wrap it in a Remodel."
@@ -69,13 +69,13 @@ def _jacobian_of(theta: FloatArray, model: MomentModel) -> Any:
 def _linear_conversion(model: LinearModel, cls: type, **fields: Any) -> Any:
     if not (isinstance(cls, type) and issubclass(cls, NonlinearModel)):
         return convert.dispatch(MomentModel)(model, cls, **fields)
-    if model._absorption is not None:
+    if model._absorbed_effects is not None:
         # The equation holds its variables as they were, and its residual is projected.
         raw = [effects_of(model).restored(model.store, j) for j in range(model.store.width)]
-        plain = attrs.evolve(model, store=Store(np.array(raw).T), absorption=None)
+        plain = attrs.evolve(model, store=Store(np.array(raw).T), absorbed_effects=None)
         found = AbsorbedModel.of(_linear_conversion(plain, cls, **fields))
         same = {"store": model.store, "instrument_positions": model.instrument_positions}
-        return attrs.evolve(found, absorption=model._absorption, **same)
+        return attrs.evolve(found, absorbed_effects=model._absorbed_effects, **same)
     columns = model.store.columns
     variables = {f"x{j}": columns[:, at] for j, at in enumerate(model.regressor_positions)}
     right = " + ".join(f"b{j}*x{j}" for j in range(model.k))

@@ -61,11 +61,17 @@ def with_instruments(model: RegressionModel, x: Any) -> MomentModel:
         lost = model.n_dropped + model.n - len(design.rows)
         some: Any = subset.raw(model, design.rows.view(Usable))
         model = attrs.evolve(some, n_dropped=lost)
-    added, absorbed = Store(design.columns, rounding=design.rounding), model._absorption is not None
+    added, absorbed = (
+        Store(design.columns, rounding=design.rounding),
+        model._absorbed_effects is not None,
+    )
     if absorbed:
         # Rows that lack an instrument may have left singletons, which are gone too.
-        rows = None if design.rows is None else sample.take(design.rows)
-        at = rows and rows.positions_of(model.sample_rows)
+        at = (
+            None
+            if design.rows is None
+            else sample.take(design.rows).positions_of(model.sample_rows)
+        )
         added = effects_of(model).projected(added, at, None)
     store, (old, new) = unite([model.store, added])
     fields = {"instrument_positions": new[design.sides[0]], "mom_names": design.names[0]}

@@ -14,7 +14,7 @@ from momentfit.errors import DataError, MomentfitWarning, SpecificationError, wa
 from momentfit.generics.models import eval_moment
 from momentfit.generics.private import describe, instrument_root
 from momentfit.generics.remodel import equation, merge
-from momentfit.models.base import MomentModel, effects_of, inherited
+from momentfit.models.base import MomentModel, counts_of_effects, effects_of, inherited
 from momentfit.models.function import FunctionModel
 from momentfit.models.nonlinear import NonlinearModel
 from momentfit.models.regression import RegressionModel
@@ -151,8 +151,10 @@ def _general_merge(model: MomentModel, *others: MomentModel) -> SystemModel:
 
 
 def _same_effects(one: MomentModel, other: MomentModel) -> bool:
-    if not isinstance(one._absorption, Effects) or not isinstance(other._absorption, Effects):
-        return one.absorbed == other.absorbed
+    if not isinstance(one._absorbed_effects, Effects) or not isinstance(
+        other._absorbed_effects, Effects
+    ):
+        return counts_of_effects(one) == counts_of_effects(other)
     ours, theirs = ({e.name: e.codes for e in effects_of(m).each} for m in (one, other))
     # Models on different rows are told so instead.
     return ours.keys() == theirs.keys() and (

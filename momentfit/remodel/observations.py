@@ -82,7 +82,9 @@ def _designs(model: MomentModel, at: FloatArray) -> dict[str, pd.DataFrame] | No
     with contextlib.suppress(SpecificationError):  # What a model lacks cannot speak against it.
         x = model_matrix(model)
         right = (
-            model_response(model) - residuals(model, at) if model.absorbed else fitted(model, at)
+            model_response(model) - residuals(model, at)
+            if model._absorbed_effects
+            else fitted(model, at)
         )
         linear = x.shape[1] == model.k and np.allclose(right, x @ at)
         return {"": x} if linear else None

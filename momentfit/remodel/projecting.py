@@ -96,7 +96,11 @@ class Projection:
         """The model with the effects projected out. Each equation and system records `step`."""
         if isinstance(model, Remodel) and self._passes_beneath(model):
             return model.on(self.apply(model.parent, step, **fields))
-        shared = fields | {"n": self.sample.n, "origin": self.sample, "absorption": self.effects}
+        shared: dict[str, Any] = fields | {
+            "n": self.sample.n,
+            "origin": self.sample,
+            "absorbed_effects": self.effects,
+        }
         shared["lineage"] = step.lineage_of(model)
         if is_plain_system(model):
             parts = [self.apply(part, step, **fields) for part in model.equations]
@@ -105,7 +109,7 @@ class Projection:
             shared |= {name: getattr(like, name) for name in names}
             notes = tuple(dict.fromkeys((*model.notes, *like.notes)))
             return attrs.evolve(model, theta0=_start(model, like.par_names), notes=notes, **shared)
-        old, found = model._absorption, _as_equation(model)
+        old, found = model._absorbed_effects, _as_equation(model)
         if found.store not in self._stores:
             was = old if isinstance(old, Effects) else None
             self._stores[found.store] = self.effects.projected(found.store, self.rows, was)
@@ -119,11 +123,11 @@ class Projection:
         return without_wiped(found) if self.screens else found
 
     def _passes_beneath(self, model: Remodel) -> bool:
-        if model._absorption is None:
+        if model._absorbed_effects is None:
             require_unmixed(model)
             return is_mapped(model) and not model.step.moves_rows
         if isinstance(model, Mapped):
-            return isinstance(model._absorption, Effects)
+            return isinstance(model._absorbed_effects, Effects)
         # A user's re-modelling can be made again, unless it holds values for the old rows.
         sizes = [length_hint(value, -1) for value in own_fields(model, Remodel).values()]
         return model.n == model.parent.n and model.n not in sizes
@@ -138,7 +142,7 @@ def require_unmixed(model: MomentModel) -> None:
 
 
 def _as_equation(model: MomentModel) -> RegressionModel:
-    if model._absorption is None:
+    if model._absorbed_effects is None:
         stored = isinstance(model, LinearModel) and linear_layout.raw(model) is not None
         return model if stored else AbsorbedModel.of(model)  # type: ignore[return-value]
     if not isinstance(model, RegressionModel):
@@ -171,6 +175,6 @@ def without_wiped(model: RegressionModel) -> RegressionModel:
     with recording() as notes:
         if lost := [name for name in names[~left] if name != INTERCEPT]:
             warn(f"Instruments absorbed by the effects of {words} were set aside: {listing(lost)}.")
-    at, notes = model.instrument_positions[left], [*model.notes, *notes]
-    fewer = attrs.evolve(model, instrument_positions=at, mom_names=names[left], notes=tuple(notes))
+    at, said = model.instrument_positions[left], (*model.notes, *notes)
+    fewer = attrs.evolve(model, instrument_positions=at, mom_names=names[left], notes=said)
     return screened(fewer)

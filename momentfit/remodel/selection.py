@@ -68,7 +68,7 @@ class Select(Step):
         names = self.asked or (self.names if self.dropped is None else self.dropped)
         if self.dropped is not None:
             return drop_moments.raw(parent, [name for name in names if name in known])
-        silent = (INTERCEPT,) if parent._absorption else ()
+        silent = (INTERCEPT,) if parent._absorbed_effects else ()
         if lost := [n for n in names if n not in known and not n.endswith(silent)]:
             warn(f"Of the moments that were selected, the model no longer has {listing(lost)}.")
         return select_moments.raw(parent, [name for name in names if name in known])

@@ -47,7 +47,7 @@ def with_settings(model: MomentModel, missing: str = "drop", **settings: Any) ->
         settings["n_dropped"] = model.n_dropped + model.n - len(rows)
         model = subset.raw(model, rows.view(Usable))
     changed = reconfigure(model, **settings) if settings else model
-    if changed.obs_weights is not model.obs_weights and model._absorption is not None:
+    if changed.obs_weights is not model.obs_weights and model._absorbed_effects is not None:
         changed = subset.raw(changed, np.arange(changed.n).view(Usable))  # It projects anew.
     if changed.obs_weights is not model.obs_weights and (learnt := learners_of(model)):
         before, after = (each.row_weights.counts for each in (model, changed))

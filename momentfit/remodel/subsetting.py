@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.specs import Cluster
 from momentfit.data.effects import Effects
 from momentfit.data.sample import OnRows, Reference, Sample, snapshot
 from momentfit.errors import DataError, MomentfitWarning, SpecificationError, warn
@@ -121,7 +122,7 @@ class Subset(Step):
 
 def _absorbed_anew(model: MomentModel, rows: Any) -> MomentModel:
     """A subset of a model with absorbed effects, which has singletons and means of its own."""
-    step, effects = Subset.of(model, rows), model._absorption
+    step, effects = Subset.of(model, rows), model._absorbed_effects
     if isinstance(model, Mapped) and isinstance(model.step, SumClusters):
         return sum_clusters(_of_clusters(model.parent, model.step.codes, step.rows, rows))
     if not isinstance(effects, Effects):
@@ -141,8 +142,9 @@ def _of_clusters(model: MomentModel, codes: IntArray, chosen: IntArray, asked: A
     offsets = np.cumsum(sizes)[chosen] - np.cumsum(sizes[chosen])
     rows = order[np.arange(len(draws)) + offsets[draws]]
     if len(np.unique(chosen)) == len(chosen):
-        return subset.raw(model, rows.view(AllMoments) if isinstance(asked, AllMoments) else rows)  # type: ignore[no-any-return]
+        return subset.raw(model, rows.view(AllMoments) if isinstance(asked, AllMoments) else rows)
     found: MomentModel = subset.raw(model, Drawn.of(rows, draws))
+    assert isinstance(model.vcov, Cluster)
     labels = OnRows(pd.Series(draws), found.sample_rows)
     return reconfigure(found, vcov=attrs.evolve(model.vcov, cluster=labels))
 
@@ -152,7 +154,7 @@ subset.register(AbsorbedModel)(_absorbed_anew)
 
 @subset.register(MomentModel)
 def _general_subset(model: MomentModel, rows: Any) -> MomentModel:
-    if model._absorption is not None:
+    if model._absorbed_effects is not None:
         return _absorbed_anew(model, rows)
     step = Subset.of(model, rows)
     return model if np.array_equal(step.rows, np.arange(model.n)) else step.wrap(model)
@@ -160,7 +162,7 @@ def _general_subset(model: MomentModel, rows: Any) -> MomentModel:
 
 @subset.register((LinearModel, NonlinearModel), relies_on=DEFINITION)
 def _regression_subset(model: RegressionModel, rows: Any) -> MomentModel:
-    if model._absorption is not None:
+    if model._absorbed_effects is not None:
         return _absorbed_anew(model, rows)
     step = Subset.of(model, rows)
     return screened(
@@ -176,7 +178,7 @@ def _formula_subset(model: FormulaModel, rows: Any) -> MomentModel:
 
 @subset.register(SystemModel, relies_on=[eval_moment])
 def _system_subset(model: SystemModel, rows: Any) -> MomentModel:
-    if model._absorption is not None:
+    if model._absorbed_effects is not None:
         return _absorbed_anew(model, rows)
     step = Subset.of(model, rows)
     parts = share_store([subset.raw(part, rows) for part in model.equations])

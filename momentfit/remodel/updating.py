@@ -86,7 +86,7 @@ def _updated_model(model: MomentModel, **changes: Any) -> MomentModel:
     if "absorb" in changes and "absorb" not in _fields(model):
         if not has_new_rows(changes, model) and changes["absorb"] is not None:
             changes["absorb"] = Resolved(read_named(changes["absorb"], model))
-        if model._absorption is None and not isinstance(model, Mapped):
+        if model._absorbed_effects is None and not isinstance(model, Mapped):
             effects = changes.pop("absorb")
             return maybe_smooth(absorb.raw(update.raw(model, **changes), effects), choice)
     if not isinstance(model, BuiltModel | Remodel):

@@ -13,7 +13,7 @@ from momentfit.generics.models import freeze_vcov
 from momentfit.generics.private import cluster_counts, describe, iid_factor
 from momentfit.generics.report import summary_parts
 from momentfit.models.absorbed import AbsorbedModel
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, counts_of_effects
 from momentfit.options import listing
 from momentfit.remodel.base import Remodel, observed
 from momentfit.remodel.independence import SumClusters
@@ -47,7 +47,7 @@ def model_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     if model.n_dropped:
         rows += f" ({figures.counted(model.n_dropped, 'row')} dropped for missing values)"
     yield "Observations", rows
-    if (effects := model.absorbed) is not None:
+    if (effects := counts_of_effects(model)) is not None:
         levels = ", ".join(f"{name} ({count:,})" for name, count in effects.levels.items())
         yield "Absorbed", f"{levels}; {figures.counted(effects.df, 'degree')} of freedom"
         if effects.n_singletons:

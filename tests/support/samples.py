@@ -21,3 +21,13 @@ def instrumented(n=120, seed=0, flaw=0.0):
         count=rng.integers(0, 4, n),
         share=rng.uniform(0.5, 2, n),
     )
+
+
+def careers(seed=0, workers=70):
+    """`instrumented`, as short careers in two separate markets, with some singletons."""
+    rng = np.random.default_rng(seed)
+    years = rng.integers(1, 7, workers)
+    worker = np.repeat(np.arange(workers), years)
+    firm, year = 100 * (worker % 2) + rng.geometric(0.2, len(worker)), np.r_[*map(np.arange, years)]
+    data, effect = instrumented(len(worker), seed), np.cos(worker) + np.sin(firm)
+    return data.assign(worker=worker, firm=firm, year=year, x=data.x + effect, y=data.y + effect)

@@ -54,12 +54,12 @@ def _without(units: Units, j: int, keep_moments: bool) -> MomentModel:
     if units.codes is None and units.sizes[j] > 1:
         counts = pd.Series(units.sizes - (np.arange(model.n) == j))
         fewer = reconfigure(model, obs_weights=FrequencyWeights(OnRows(counts, model.sample_rows)))
-        if model.absorbed is None:
+        if model._absorbed_effects is None:
             return fewer
         model, rows = fewer, np.arange(model.n)  # A subset absorbs the effects anew.
     else:
         rows = np.flatnonzero((np.arange(model.n) if units.codes is None else units.codes) != j)
-    absorbed = keep_moments and model.absorbed is not None
+    absorbed = keep_moments and model._absorbed_effects is not None
     found: MomentModel = subset.raw(model, rows.view(AllMoments) if absorbed else rows)
     if keep_moments and found.mom_names != model.mom_names:
         return under_restrictions(model, Subset.of(model, rows).wrap)

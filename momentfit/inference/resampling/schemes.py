@@ -101,7 +101,7 @@ class Clusters:
         labels = np.repeat(np.arange(count), sizes)
         offsets = self.starts[drawn] - np.cumsum(sizes) + sizes
         rows = self.order[np.arange(len(labels)) + offsets[labels]]
-        sample = _taken(model, rows if model._absorption is None else Drawn.of(rows, labels))
+        sample = _taken(model, rows if model._absorbed_effects is None else Drawn.of(rows, labels))
         return reconfigure(sample, vcov=attrs.evolve(self.spec, cluster=_on(sample, labels)))
 
 
@@ -196,7 +196,7 @@ def resampler_for(
 ) -> Resampler:
     """Read the arguments, and refuse a scheme that would break the rows' dependence."""
     natural, spec = _natural_scheme(fit.model), fit.model.vcov
-    if fit.model.absorbed is not None and natural != "clusters":
+    if fit.model._absorbed_effects is not None and natural != "clusters":
         raise SpecificationError(
             "With absorbed effects the bootstrap must draw whole clusters: drawing rows would "
             "overstate the errors. Refit with update(fit, vcov=Cluster('firm'))."

@@ -117,7 +117,7 @@ class ReducedForm:
             theta0=None,
             encoder=None,
             vcov=_small_sample(model),
-            absorption=None,  # `_factor` counts the effects.
+            absorbed_effects=None,  # `_factor` counts the effects.
         )
 
     @property
