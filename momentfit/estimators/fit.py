@@ -154,6 +154,11 @@ class Fit(Plottable):
                 self, reduction=None, **self.fields_on(self.reduction.on(self.model))
             )
 
+    @property
+    def _resampled(self) -> MomentModel:
+        """The model whose rows the bootstrap draws and the jackknife leaves out."""
+        return self.model
+
     def fields_on(self, model: MomentModel) -> dict[str, Any]:
         """The fields that change when the fit is told of a model with other exact moments."""
         return {"model": model, "theta": carried(self.estimate, self.model, model)}

@@ -19,6 +19,8 @@ import pandas as pd
 
 import momentfit as mf
 from tests.studies import degenerate_designs as degenerate
+from tests.studies import false_designs as false
+from tests.studies import few_designs as few
 from tests.studies import iv_designs as iv
 from tests.studies import other_designs as other
 from tests.studies import tables
@@ -36,10 +38,13 @@ DESIGNS = {
     "serial": (iv.serial, 1000),
     "weak": (iv.weak, 1000),
     "misspecified": (iv.misspecified, 1000),
+    **{f"misspecified-{c}-clusters": (false.clustered, c) for c in (50, 200, 1000)},
+    "misspecified-serial": (false.serial, 800),
     "means": (other.means, 1000),
     "system": (other.system, 1000),
     "panel": (other.panel, 1000),
     "treatment": (other.treatment, 1000),
+    "treatment-clustered": (other.clustered_treatment, 400),
     "simulated-smooth": (other.simulated_smooth, 1000),
     "simulated-steps": (other.simulated_steps, 1000),
     "single-rows": (degenerate.single_rows, 400),
@@ -48,10 +53,11 @@ DESIGNS = {
     "counts-power": (degenerate.counts_power, 300),
     "small": (iv.small, 50),
     "small-many-instruments": (iv.many_instruments, 200),
-    "small-clustered": (iv.few_clusters, 100),
     "small-serial": (iv.short_series, 100),
     "small-means": (other.means, 20),
     "small-panel": (other.small_panel, 50),
+    **{f"few-{c}-equal": (few.equal, c * few.ROWS) for c in (10, 20, 50)},
+    **{f"few-{c}-unequal": (few.unequal, c * few.ROWS) for c in (10, 20, 50)},
 }
 COLUMNS = ["design", "n", "seed", "estimator", "kind", "statistic", "samples", "failed", "rejected"]
 

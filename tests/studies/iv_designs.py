@@ -79,6 +79,9 @@ class Equation:
         self.add(name, lambda: self.model, m.AR_CLR)
         self.add(name, lambda: mf.k_test(self.model, values or {"x": 1.0}), m.KLEIBERGEN)
 
+    def wild(self):
+        return m.wild("AR", 999, self.seed) | m.wild("score", 999, self.seed)
+
     def exogeneity(self):
         suspect = functools.cache(lambda: mf.gmm_fit(self.build("y_exogenous")))
         trusting = m.hausman(lambda: mf.gmm_fit(self.build("y_exogenous", more="x + ")))
@@ -100,7 +103,7 @@ def iid(sheet, rng, n):
     """Normal, homoskedastic errors under `IID`. `mop_test` is at the edge of its null."""
     eq = Equation(sheet, rng, n, "iid", "iid")
     eq.gmm("two-step", EVERYTHING)
-    eq.kclass("LIML", BASIC)
+    eq.kclass("LIML", TESTS)
     eq.kclass("Fuller")
     eq.kclass("BTSLS")
     eq.gel("HD", GEL_BASIC)
@@ -130,7 +133,7 @@ def gel(sheet, rng, n):
     """GEL on the heteroskedastic design."""
     eq = Equation(sheet, rng, n, "heteroskedastic", "MDS")
     more = m.interval(with_imp_prob=True) | m.multiplier("z1") | m.REGION | m.INVERTED_REGION
-    eq.gel("EL", GEL_TESTS | more)
+    eq.gel("EL", GEL_TESTS | more | m.c_test(["z1"]))
     eq.gel("ETHD", GEL_BASIC)
     eq.gel("ETEL", GEL_BASIC)
 
@@ -180,23 +183,16 @@ def many_instruments(sheet, rng, n):
 def small(sheet, rng, n):
     """The heteroskedastic design in a small sample."""
     eq = Equation(sheet, rng, n, "heteroskedastic", "MDS")
+    eq.tsls(m.WALD | m.interval(small=True) | m.interval(jackknife=True) | eq.wild())
     eq.gmm("two-step", TESTS | WINDMEIJER)
     eq.gel("EL", GEL_BASIC)
     eq.bootstrap("pairs")
 
 
-def few_clusters(sheet, rng, n):
-    """The clustered design with 20 clusters."""
-    eq = Equation(sheet, rng, n, "clustered", mf.Cluster("group"))
-    eq.tsls(m.WALD)
-    eq.gmm("two-step", BASIC | WINDMEIJER)
-    eq.add("weak-instrument tests", lambda: eq.model, m.AR_CLR)
-
-
 def short_series(sheet, rng, n):
     """The serially correlated design in a small sample."""
     eq = Equation(sheet, rng, n, "serial", "HAC")
-    eq.gmm("two-step", BASIC)
+    eq.gmm("two-step", BASIC | WINDMEIJER)
 
 
 def misspecified(sheet, rng, n):

@@ -98,6 +98,7 @@ class Sheet:
 
 
 def _pvalue_of(interval, truth):
+    """A p-value that is below the level just where the interval misses the truth."""
     lower, upper = interval.iloc[0]
     z = (lower + upper - 2 * truth) / (upper - lower) * special.ndtri(1 - LEVEL / 2)
     return 2 * special.ndtr(-abs(z))
@@ -119,6 +120,11 @@ def multiplier(moment):
 
 def c_test(which, name="C"):
     return {f"size|{name}": lambda c: mf.spec_test(c.fit, which).pvalue}
+
+
+def wild(type, reps, seed):
+    options = {"type": type, "reps": reps, "seed": seed}
+    return {f"size|wild {type}": lambda c: mf.wild_test(c.made, c.null, **options).pvalue}
 
 
 def delta(expression):
@@ -175,6 +181,7 @@ KLEIBERGEN = {f"size|{key}": lambda c, key=key: c.made[key].pvalue for key in ("
 RANK = {
     "size|cd_test": lambda c: mf.cd_test(c.made).pvalue,
     "size|kp_test": lambda c: mf.kp_test(c.made).pvalue,
+    "size|underid_test": lambda c: mf.underid_test(c.made).pvalue,
     "size|sw_test": lambda c: mf.sw_test(c.made, 0).pvalue,
 }
 FIRST_STAGE = {"size|F": lambda c: mf.moment_strength(c.made).pvalue.iloc[0]}

@@ -1,5 +1,7 @@
 """Designs for means, systems, panels, treatment effects and simulated moments."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 
@@ -65,6 +67,7 @@ def small_panel(sheet, rng, n):
     """The panel design with a coefficient of 0.8 and 8 periods, so 28 instruments."""
     model, truth = _panel(rng, n, 8, 0.8, "system")
     _two_step(sheet, "system", model, truth, m.c_test("levels", "difference-in-Hansen"))
+    sheet.add("system", lambda: model, truth, m.wild("AR", 199, 0) | m.wild("score", 199, 0))
 
 
 def _treated(rng, n, shift):
@@ -91,6 +94,21 @@ def treatment(sheet, rng, n):
         {"treat": 1.5},
         m.WALD,
     )
+
+
+def clustered_treatment(sheet, rng, n):
+    """The confounded design with n clusters of five rows, treated whole, and unequal weights."""
+    group = np.repeat(np.arange(n), 5)
+    data = {name: column[group] for name, column in _treated(rng, n, 0.5).items()}
+    own = rng.normal(size=5 * n)
+    data["x"], data["y"] = data["x"] + own, data["y"] + own * (1 + data["treat"])
+    options = {"mom_type": "ATT", "gel_type": "ET", "optimizer": mf.LocalSearch()}
+    options |= {
+        "vcov": mf.Cluster(group),
+        "obs_weights": mf.SamplingWeights(rng.uniform(1, 3, 5 * n)),
+    }
+    fit = functools.partial(mf.ate_gel, "y ~ treat", "~ x", data=data, **options)
+    sheet.add("confounded, ATT, ET", fit, {"treat": 1.5}, m.WALD)
 
 
 def _simulated(sheet, rng, n, link):

@@ -50,8 +50,8 @@ class Balance(Plottable):
 
 @check_balance.register(AteFit)
 def _ate_check_balance(fit: AteFit, tol: float = 1e-4) -> Balance:
-    c, pt = fit.design.columns, get_imp_prob(fit).pt.to_numpy()
-    names = list(c.covariates)
+    c, pt = fit.design.columns, fit._on_rows(get_imp_prob(fit).pt)
+    names, shares = list(c.covariates), fit.design.row_weights.all_shares()
 
     def within(weights: Any) -> pd.DataFrame:
         with np.errstate(all="ignore"):
@@ -63,9 +63,9 @@ def _ate_check_balance(fit: AteFit, tol: float = 1e-4) -> Balance:
     gaps = np.abs(means.to_numpy() - target[:, None])
     return Balance(
         means=means,
-        raw_means=within(c.groups),
+        raw_means=within(c.groups * shares[:, None]),
         target=pd.Series(target, names, copy=True),
-        scale=pd.Series(c.x.std(axis=0), names),
+        scale=pd.Series(np.sqrt(shares @ (c.x - shares @ c.x) ** 2), names),
         balanced=bool((gaps <= real("tol", tol, 0, closed=True)).all()),
     )
 
@@ -95,7 +95,9 @@ _TARGETS = {
 def _ate_summary(thing: AteModel, fit: Fit, vcov_options: Options) -> Parts:
     c = thing.columns
     further = "" if thing.w is None else f", with {thing.w.strip().removeprefix('~').strip()}"
-    sizes = zip((CONTROL, *c.treatments), c.groups.sum(axis=0), strict=True)
+    counts = thing.row_weights.counts
+    totals = c.groups.sum(axis=0) if counts is None else counts @ c.groups
+    sizes = zip((CONTROL, *c.treatments), totals, strict=True)
     yield "Model", f"treatment effects ({thing.family}): {thing.g}{further}"
     yield "Groups", listing(f"{name} {size:,.0f}" for name, size in sizes)
     yield CONTROL, c.control

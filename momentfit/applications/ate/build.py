@@ -9,6 +9,8 @@ import pandas as pd
 from momentfit.applications.ate.control import control_of
 from momentfit.applications.ate.fit import AteFit
 from momentfit.applications.ate.model import LINKS, AteModel, Columns
+from momentfit.covariance.specs import MomentCovariance, covariance_spec
+from momentfit.data.obs_weights import ObsWeights
 from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, IdentificationError, SpecificationError, quietly, recording
@@ -21,6 +23,7 @@ from momentfit.generics.gel import gel_fit
 from momentfit.generics.models import eval_weights
 from momentfit.keywords import Keywords, keywords
 from momentfit.models.base import Lineage
+from momentfit.models.equations import counts_of, row_needs
 from momentfit.options import finite_vector, listing, spelling
 from momentfit.types import FloatArray, Theta
 
@@ -60,7 +63,8 @@ def ate_gel(
     family
         `"linear"`, `"logit"` or `"probit"`. `marginal` turns the last two into probabilities.
     gel_type, **options
-        As in `gel_fit`.
+        As in `gel_fit`; and `vcov=Cluster(...)` and `obs_weights`, as in `moment_model`. The rows
+        of a cluster then share one implied probability.
 
     Examples
     --------
@@ -71,8 +75,9 @@ def ate_gel(
     treat  -80.0  1837.0
     """
     own, of_fit = Keywords.of(ate_gel, "").names, list(Keywords.of(gel_fit, "").names)[2:]
-    options = Keywords("ate_gel", [*own, *of_fit]).respell(options)
-    model = _build(g, balm, w, mom_type, pop_mom, family, data, missing)
+    options = Keywords("ate_gel", [*own, *of_fit, "vcov", "obs_weights"]).respell(options)
+    spec, weights = covariance_spec(options.pop("vcov", "MDS")), options.pop("obs_weights", None)
+    model = _build(g, balm, w, mom_type, pop_mom, family, data, missing, spec, weights)
     fit = gel_fit(model, gel_type, **options)
     assert isinstance(fit, AteFit)
     return fit
@@ -156,12 +161,17 @@ def _build(
     family: str,
     data: object,
     missing: str,
+    vcov: MomentCovariance,
+    obs_weights: ObsWeights | None,
 ) -> AteModel:
-    table = Table.of(data)
+    table, settings = Table.of(data), {"vcov": vcov, "obs_weights": obs_weights}
     mom_type = spelling("mom_type", mom_type, ("bal", "balSample", "ATT"))
     family = spelling("family", family, LINKS)
     with recording() as notes:
-        design = build_design(table, _sides(g, balm, w), missing=missing)
+        extra, counts = row_needs(table, settings), counts_of(obs_weights, Sample(table))
+        design = build_design(
+            table, _sides(g, balm, w), extra=extra, missing=missing, counts=counts
+        )
         control = control_of(design.encoders[1], table)
     _check_size(design, has_target=mom_type != "bal" or pop_mom is not None)
     y, treated, further, x = (design.columns[:, at] for at in design.sides)
@@ -187,7 +197,7 @@ def _build(
     if mom_type != "bal" or known is not None:
         mom_names += [f"mean({name})" for name in covariates]
     given: dict[str, Any] = {"g": g, "balm": balm, "w": w, "mom_type": mom_type}
-    given |= {"pop_mom": known, "family": family}
+    given |= {"pop_mom": known, "family": family, **settings}
     model = AteModel(
         **given,
         data=table if design.rows is None else table.take(design.rows),
@@ -198,7 +208,6 @@ def _build(
         n_dropped=table.n - len(z),
         par_names=par_names,
         mom_names=mom_names,
-        vcov="MDS",
         notes=tuple(notes),
     )
     _check_regressors(z, regressors)

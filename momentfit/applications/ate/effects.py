@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 
 from momentfit.applications.ate.fit import AteFit, Influence
 from momentfit.applications.ate.model import CONTROL
+from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.errors import SpecificationError
 from momentfit.generics.ate import marginal
 from momentfit.generics.estimators import eval_gmm
@@ -15,6 +16,8 @@ from momentfit.generics.gel import eval_rho, get_imp_prob
 from momentfit.generics.inference import bread, estfun, fit_eta, mom_fct, vcov
 from momentfit.generics.models import eval_moment
 from momentfit.generics.report import summary
+from momentfit.inference.few.jackknife import jackknife_vcov
+from momentfit.inference.few.small import check_options, correction, degrees_of_freedom
 from momentfit.inference.results import z_table
 from momentfit.models.build import moment_model
 from momentfit.options import flag
@@ -61,60 +64,85 @@ def _robust(fit: AteFit, means: FloatArray) -> FloatArray:
         theta, lambda_ = point[:k], point[k : k + len(fit.used)]
         ratios = -eval_rho(fit.rho, eval_moment(fit.model, theta)[:, fit.used] @ lambda_, 1)
         gaps = fit.design.link.value(_indexes(fit, theta)) - point[len(eta) :]
-        return np.hstack([mom_fct(point[: len(eta)], fit), ratios[:, None] * gaps]) @ basis
+        return (
+            np.hstack(
+                [mom_fct(point[: len(eta)], fit), ratios[:, None] * fit._gathering.apply(gaps)]
+            )
+            @ basis
+        )
 
     origin = np.zeros(len(centre))
-    stacked = moment_model(conditions, fit, theta0=origin, vcov="MDS")
+    counts = fit.model.row_weights.counts
+    weights = None if counts is None else FrequencyWeights(counts)
+    stacked = moment_model(conditions, fit, theta0=origin, vcov="MDS", obs_weights=weights)
     return vcov(eval_gmm(stacked, origin)).to_numpy()[len(eta) :, len(eta) :]
 
 
 def _if_moments_hold(fit: AteFit, gaps: FloatArray, with_imp_prob: bool) -> FloatArray:
     """A mean's efficient error: its own, that from θ, less what the moments explain of it."""
     found = Influence.of(fit, with_imp_prob)
-    root = np.sqrt(found.shares)[:, None]
+    root, step = np.sqrt(found.shares)[:, None], fit._gathering
+    gaps = step.apply(gaps) / step.adjoint(found.shares).sum()
     explained = np.linalg.lstsq(found.moments * root, gaps * root)[0]
-    through_theta = found.theta @ _slopes(fit, found.shares).T
+    through_theta = found.theta @ _slopes(fit, fit._on_rows(found.shares)).T
     return found.covariance(gaps + through_theta - found.balanced @ explained)
 
 
-def _probabilities(
-    fit: AteFit, rob_to_miss: bool, with_imp_prob: bool, df_adj: bool
-) -> tuple[FloatArray, FloatArray]:
-    """The P_j and their covariance."""
-    design, pt = fit.design, get_imp_prob(fit).pt.to_numpy()
+def _means(fit: Any) -> FloatArray:
+    """The P_j."""
+    return fit._on_rows(get_imp_prob(fit).pt) @ fit.design.link.value(_indexes(fit, fit.estimate))
+
+
+def _covariance(fit: AteFit, rob_to_miss: bool, with_imp_prob: bool, df_adj: bool) -> FloatArray:
+    """That of the P_j."""
+    design, means, k = fit.design, _means(fit), fit.model.k
     values = design.link.value(_indexes(fit, fit.estimate))
     of_theta = vcov(fit, rob_to_miss=rob_to_miss, with_imp_prob=with_imp_prob).to_numpy()
-    means, k = pt @ values, fit.model.k
     if design.columns.z.shape[1] == len(means) or not np.isfinite(of_theta).all():
-        slopes = _slopes(fit, np.asarray(pt, dtype=np.float64))
+        slopes = _slopes(fit, fit._on_rows(get_imp_prob(fit).pt))
         matrix = slopes @ of_theta @ slopes.T
     elif rob_to_miss:
         matrix, k = _robust(fit, means), k + len(means)
     else:
         matrix, k = _if_moments_hold(fit, values - means, with_imp_prob), k + len(means)
-    return means, matrix * (design.n / (design.n - k) if flag("df_adj", df_adj) else 1)
+    return matrix * (fit.nobs / (fit.nobs - k) if flag("df_adj", df_adj) else 1)
 
 
 @marginal.register(AteFit)
 def _ate_marginal(
     fit: AteFit,
     *,
-    rob_to_miss: bool = True,
+    rob_to_miss: bool | None = None,
     with_imp_prob: bool = False,
     df_adj: bool = False,
     full: bool = False,
+    small: bool = False,
+    jackknife: bool = False,
 ) -> pd.DataFrame:
-    options = {"rob_to_miss": rob_to_miss, "with_imp_prob": with_imp_prob, "df_adj": df_adj}
+    robust = not flag("jackknife", jackknife) if rob_to_miss is None else rob_to_miss
+    options: dict[str, Any] = {
+        "rob_to_miss": robust,
+        "with_imp_prob": with_imp_prob,
+        "df_adj": df_adj,
+    }
+    options |= {"small": small, "jackknife": jackknife}
     if fit.design.family == "linear":
         return summary(fit, full=full, **options).coef
-    means, matrix = _probabilities(fit, **options)
+    means, df = _means(fit), degrees_of_freedom(fit, options)
+    if df is not None:
+        check_options(options)
+    if jackknife:
+        matrix = jackknife_vcov(fit, _means)
+    else:
+        matrix = _covariance(fit, robust, with_imp_prob, df_adj)
+        matrix = matrix * correction(fit, options)[0] if flag("small", small) else matrix
     contrasts = np.eye(len(means))
     contrasts[1:, 0] = -1
     estimates, variances = contrasts @ means, (contrasts @ matrix @ contrasts.T).diagonal()
     # An effect that a restriction sets to zero has a variance of rounding errors, and no test.
     variances = np.where(variances < 1e-12 * matrix.diagonal(), 0, variances)
     names = [CONTROL, *fit.design.columns.treatments]
-    return z_table(pd.Series(estimates, names), np.diag(variances))
+    return z_table(pd.Series(estimates, names), np.diag(variances), df)
 
 
 @marginal.register(object)

@@ -25,11 +25,14 @@ from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.generics.private import describe
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.resampling import bootstrap
+from momentfit.inference.hypothesis.gel import type_and_moments
 from momentfit.inference.results import TestResult, TestSet
+from momentfit.inference.vcov.sandwich import df_factor
 from momentfit.models.base import MomentModel
 from momentfit.options import flag, floats, plain
-from momentfit.remodel.base import original
+from momentfit.remodel.base import Mapped, Step, observed, original
 from momentfit.remodel.restricted import RestrictedModel, unrestricted
+from momentfit.remodel.updating import as_given
 from momentfit.types import FloatArray, Which
 
 
@@ -49,11 +52,33 @@ class AteFit(GelFit):
     def estimates_target(self) -> bool:
         return self.design.target_weights is not None
 
+    @property
+    def _resampled(self) -> MomentModel:
+        # Beneath any sums and weights, where each draw can estimate its own m.
+        return as_given(self.model)
+
+    @property
+    def _gathering(self) -> Step:
+        """The step from the design's rows to the fit's: weighting, or sums within clusters."""
+        model = self.model
+        while isinstance(model, Mapped) and not model.step.mixes_rows:
+            model = model.parent
+        return model.step if isinstance(model, Mapped) else Step()
+
+    def _on_rows(self, probabilities: Any) -> FloatArray:
+        """Probabilities of the fit's rows, spread over the design's."""
+        spread = self._gathering.adjoint(np.asarray(probabilities, dtype=np.float64))
+        return spread / spread.sum()
+
+    def _target_errors(self, target: FloatArray) -> FloatArray:
+        return self._gathering.apply(self.design.target_errors(target))
+
 
 @finish_fit.register(AteModel)
 def _ate_stamp(model: AteModel, fit: Fit) -> Fit:
     whole = unrestricted(fit.model)[0]
-    if model.target_weights is not None and not (isinstance(fit, GelFit) and whole is model):
+    plain_rows = as_given(whole) is model
+    if model.target_weights is not None and not (isinstance(fit, GelFit) and plain_rows):
         raise SpecificationError(
             f"With mom_type={model.mom_type!r} the target means are estimated, which only gel_fit "
             "on this model or on a rest_model of it allows for. Use restricted_lam to leave "
@@ -61,7 +86,8 @@ def _ate_stamp(model: AteModel, fit: Fit) -> Fit:
         )
     if not isinstance(fit, GelFit):
         return fit
-    if original(whole) is model and (whole.n, whole.k) == (model.n, model.k):
+    same = (whole.n, whole.k) == (model.n, model.k) and original(whole) is model
+    if same or (observed(whole) is model and whole.smoothing is None):
         return convert(fit, AteFit)
     warn(
         f"The fit of {describe.raw(whole)} is a plain GelFit, whose errors take the balancing "
@@ -74,6 +100,8 @@ def _ate_stamp(model: AteModel, fit: Fit) -> Fit:
 def _with_target(fit: AteFit, target: FloatArray | None = None) -> GelFit:
     """The same estimates as a plain GEL fit, to which m is a known number."""
     model: MomentModel = attrs.evolve(fit.design, trial_target=target)
+    if (step := fit._gathering).mixes_rows:
+        model = step.wrap(model)
     if isinstance(fit.model, RestrictedModel):
         model = attrs.evolve(fit.model, parent=model)
     fields: dict[str, Any] = {str(f.alias): getattr(fit, f.name) for f in attrs.fields(GelFit)}
@@ -100,13 +128,14 @@ def _ate_conditions(eta: Any, fit: AteFit) -> Any:
         raise SpecificationError(
             "eta needs θ, λ and then the estimated target means. fit_eta(fit) gives them."
         )
-    return np.hstack([usual(own, _with_target(fit, target)), fit.design.target_errors(target)])
+    return np.hstack([usual(own, _with_target(fit, target)), fit._target_errors(target)])
 
 
 @attrs.frozen(eq=False)
 class Influence:
     """Each row's part in the errors of the estimates, if the moments hold."""
 
+    nobs: int
     shares: FloatArray
     moments: FloatArray
     """The moments in use, scaled to mean squares of one."""
@@ -120,13 +149,13 @@ class Influence:
         if fit.call and fit.call.options.get("alpha"):
             raise SpecificationError("These standard errors are not available with alpha.")
         design, used = fit.design, fit.used
-        shares = np.full(design.n, 1 / design.n)
+        shares = fit.model.row_weights.all_shares()
         if flag("with_imp_prob", with_imp_prob):
             shares = get_imp_prob(fit, pos_prob=True).pt.to_numpy()
         g = eval_moment(fit.model, fit.estimate)
         net = g.copy()
         if fit.estimates_target and design.target is not None:
-            net[:, -len(design.target) :] -= design.target_errors(design.target)
+            net[:, -len(design.target) :] -= fit._target_errors(design.target)
         size = np.sqrt(shares @ g[:, used] ** 2)
         g, net = g[:, used] / size, net[:, used] / size
         jacobian = eval_d_moment(fit.model, fit.estimate, shares).to_numpy()[used] / size[:, None]
@@ -134,10 +163,10 @@ class Influence:
         span, triangle = np.linalg.qr(whiten.T @ jacobian)
         theta = -np.linalg.solve(triangle, (net @ whiten @ span).T).T
         balanced = net + theta @ jacobian.T
-        return cls(shares, g, balanced, theta, -balanced @ whiten @ whiten.T / size)
+        return cls(fit.nobs, shares, g, balanced, theta, -balanced @ whiten @ whiten.T / size)
 
     def covariance(self, rows: FloatArray) -> FloatArray:
-        return (rows.T * self.shares) @ rows / len(rows)
+        return (rows.T * self.shares) @ rows / self.nobs
 
 
 @vcov.register(AteFit)
@@ -161,21 +190,26 @@ def _ate_vcov(
     else:
         slopes = unrestricted(model)[1].jacobian(fit.estimate)
         rows = found.theta @ slopes.T if full else found.theta
-    matrix = found.covariance(rows) * (model.n / (model.n - model.k) if df_adj else 1)
+    matrix = found.covariance(rows) * (df_factor(model) if df_adj else 1)
     return pd.DataFrame(matrix, usual.index, usual.columns)
 
 
 @spec_test.register(AteFit)
-def _ate_spec_test(fit: AteFit, type: str | None = None) -> TestResult | TestSet:
+def _ate_spec_test(
+    fit: AteFit, type: Which | None = None, *, which: Which | None = None
+) -> TestResult | TestSet:
+    type, which = type_and_moments(type, which)
     tested: Fit = fit
     if fit.estimates_target:
         assert fit.call is not None
         # Moments about a mean of this very sample test nothing, and spoil the χ² law.
-        model = update(fit.model, mom_type="bal")
+        model = update(as_given(fit.model), mom_type="bal")
         options = {k: v for k, v in fit.call.options.items() if k not in ("lambda0", "lambda_")}
         options["restricted_lam"] = np.setdiff1d(np.arange(model.q), fit.used).tolist()
         tested = fit.call.estimator(model, **options)
-    found = spec_test.dispatch(GelFit)(tested, type)
+    found = spec_test.dispatch(GelFit)(tested, type, which=which)
+    if which is not None:
+        return found
     null = "the groups were balanced before weighting"
     if fit.design.pop_mom is not None:
         null += ", at the population's means"

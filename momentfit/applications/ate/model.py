@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentfit.covariance.specs import IID, MDS
+from momentfit.covariance.specs import IID, MDS, Cluster
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, SpecificationError
 from momentfit.generics.models import eval_d_moment, eval_moment, fitted, linear_form, residuals
+from momentfit.generics.private import describe
 from momentfit.generics.remodel import subset
 from momentfit.models.base import BuiltModel
 from momentfit.models.linear_form import LinearForm
@@ -84,12 +85,12 @@ class AteModel(BuiltModel):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        if not isinstance(self.vcov, (IID, MDS)) or self.obs_weights is not None:
+        if not isinstance(self.vcov, (IID, MDS, Cluster)):
             raise SpecificationError(
-                "Treatment effects by balancing are for independent rows of equal weight: they "
-                "take no clusters, HAC or obs_weights."
+                "Treatment effects by balancing are for independent rows or clusters, so they do "
+                f"not take the covariance {describe.raw(self.vcov)}."
             )
-        sizes = self.columns.groups.sum(axis=0)
+        sizes = self.row_weights.all_shares() @ self.columns.groups
         for name, size in zip((CONTROL, *self.columns.treatments), sizes, strict=True):
             if not size:
                 raise DataError(
@@ -107,7 +108,7 @@ class AteModel(BuiltModel):
         if self.pop_mom is not None or self.mom_type == "bal" or not self.columns.covariates:
             return None
         members = self.columns.treated[:, 0] if self.mom_type == "ATT" else np.ones(self.n)
-        return members / float(members.mean())
+        return members / float(self.row_weights.mean(members))
 
     @functools.cached_property
     def target(self) -> FloatArray | None:
@@ -115,7 +116,7 @@ class AteModel(BuiltModel):
         if self.trial_target is not None:
             return self.trial_target
         if self.target_weights is not None:
-            return read_only(self.target_weights @ self.columns.x / self.n)
+            return read_only((self.target_weights * self.row_weights.all_shares()) @ self.columns.x)
         return None if self.pop_mom is None else np.asarray(self.pop_mom, dtype=np.float64)
 
     def target_errors(self, target: FloatArray) -> FloatArray:
@@ -144,7 +145,7 @@ def _ate_jacobian(
     lambda_: FloatArray | None = None,
 ) -> FloatArray:
     z, x, k = model.columns.z, model.columns.x, model.k
-    shares = np.full(model.n, 1 / model.n) if imp_prob is None else imp_prob
+    shares = model.row_weights.all_shares() if imp_prob is None else imp_prob
     b, arms = z.shape[1], k - z.shape[1]
     slopes, end = z * model.link.slope(model.index_at(theta))[:, None], k + arms * x.shape[1]
     if lambda_ is not None:
@@ -162,7 +163,9 @@ def _ate_form(model: AteModel) -> LinearForm | None:
     if model.family != "linear":
         return None
     origin = np.zeros(model.k)
-    return LinearForm.of(eval_moment(model, origin).mean(axis=0), eval_d_moment(model, origin))
+    return LinearForm.of(
+        model.row_weights.mean(eval_moment(model, origin)), eval_d_moment(model, origin)
+    )
 
 
 @fitted.register(AteModel)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
-import numpy as np
 import pandas as pd
 
 from momentfit.covariance.clusters import independent_units
@@ -62,6 +61,23 @@ def degrees_of_freedom(fit: Fit, options: Mapping[str, Any]) -> int | None:
     return correction(fit, options)[1] if small else None
 
 
+def check_options(options: Mapping[str, Any]) -> None:
+    """Refuse the options of `vcov` that cannot go with `small` or `jackknife`."""
+    if options.get("df_adj"):
+        raise SpecificationError(
+            "small and jackknife have factors of their own, so they take no df_adj."
+        )
+    rivals = [
+        name
+        for name, value in options.items()
+        if value and name not in (*SMALL_SAMPLE, "full") and (name, value) != ("of", "theta")
+    ]
+    if rivals and options.get("jackknife"):
+        raise SpecificationError(
+            f"jackknife=True is a covariance of its own, so it takes no {listing(rivals)}."
+        )
+
+
 @small_sample_vcov.register(Fit)
 def _fit_small_sample(
     fit: Fit,
@@ -72,19 +88,10 @@ def _fit_small_sample(
 ) -> pd.DataFrame:
     if not (flag("small", small) | flag("jackknife", jackknife)):
         return usual()
-    if options.get("df_adj"):
-        raise SpecificationError(
-            "small and jackknife have factors of their own, so they take no df_adj."
-        )
+    check_options({**options, "jackknife": jackknife})
     factor = correction(fit, options)[0]
     if not jackknife:
         return usual() * factor
-    idle = {"full": options.get("full"), "of": "theta"}
-    rivals = [name for name, v in options.items() if np.any(v) and v != idle.get(name)]
-    if rivals:
-        raise SpecificationError(
-            f"jackknife=True is a covariance of its own, so it takes no {listing(rivals)}."
-        )
     return finished(fit, jackknife_vcov(fit), options.get("full", False), False)
 
 
