@@ -7,9 +7,10 @@ import numpy as np
 from momentfit.generics.models import eval_d_moment
 from momentfit.generics.private import moment_size
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import jacobian_of, mean_of
+from momentfit.models.defaults import jacobian_of, mean_of, moments, root_mean_squares
 from momentfit.numerics import linalg
-from momentfit.numerics.derivatives import attempt
+from momentfit.numerics.derivatives import Function, attempt
+from momentfit.numerics.jumps import has_jump
 from momentfit.numerics.optimize.region import Region
 from momentfit.remodel.base import original
 from momentfit.types import FloatArray
@@ -20,6 +21,7 @@ _PROBES = (1e-2, 1e-3, 1e-4)  # In standard errors. A smooth miss falls with the
 _CLOSER = (1e-5, 1e-6, 1e-7, 1e-8)  # Nearly collinear moments overstate a standard error,
 _FALL = 0.2  # so these follow for as long as each miss is below this share of the last.
 _LARGEST_MISS = 0.25  # Sound minima were seen to miss by 0.19 at most, false ones by 0.65 or more.
+_SAME_SLOPE = 0.05  # Steps that add less to the slope over a standard error do not matter.
 
 
 class Evaluations:
@@ -66,36 +68,67 @@ class Evaluations:
         return self.jacobian(theta) / units[:, None]
 
     def follow_jacobian(self, theta: FloatArray, region: Region) -> bool:
-        """Whether a short move changes the moments by what G foretells.
+        """Whether a move changes the moments by what G foretells.
 
-        It does not at a step, where the moments underflow, or where rounding has levelled them.
+        A short one does not at a step, where the moments underflow, or where rounding has levelled
+        them. A long one does not if some rows have steps, which G cannot see from between them.
         """
-        units, jacobian, here = self.units(theta), self.jacobian(theta), self.mean(theta)
-        floored = self.floored(theta)
-        shape = linalg.upper(jacobian / units[:, None])
+        shape = linalg.upper(self.jacobian(theta) / self.units(theta)[:, None])
         move = _inward(linalg.invert_upper(shape).sum(axis=1), theta, region)
         move *= np.sqrt(len(theta)) / np.linalg.norm(shape @ move)
+        trusted = _has_users_derivative(self.model)
+        if not trusted and len(misses := self._misses(theta, move, 1, region)):
+            both = len(misses) > 1
+            same_slope = np.linalg.norm(misses.mean(axis=0)) < _SAME_SLOPE
+            if both and same_slope and linalg.norms(misses.T).max() < _LARGEST_MISS:
+                return True
+            if not same_slope and self._rows_jump(theta, move, region):
+                return False
         latest = np.inf
         for length in _PROBES + _CLOSER:
-            changes = []
-            for side in (length, -length):
-                point = theta + side * move
-                inside = (region.lower <= point).all() and (point <= region.upper).all()
-                if inside and (there := attempt(self.mean, point)) is not None:
-                    changes.append((there - here) / side)
-            if not changes:
+            if not len(misses := self._misses(theta, move, length, region)):
                 continue
-            misses = (np.array(changes) - jacobian @ move) / units
-            # In units so small the curvature is huge, and it cancels between the two sides.
-            misses[:, floored] = misses[:, floored].mean(axis=0) * (len(changes) > 1)
             if (miss := float(linalg.norms(misses.T).max())) < _LARGEST_MISS:
                 return True
             if length <= _PROBES[-1] and not miss < _FALL * latest:
                 break
             latest = miss
         # Steps whose derivative the user has smoothed are level nearby, and are meant to be.
-        level = bool(changes) and not np.any(changes) and not floored.any()
-        return level and _has_users_derivative(self.model)
+        changes = self._changes(theta, move, length, region)
+        return trusted and bool(len(changes)) and not (changes.any() or self.floored(theta).any())
+
+    def _changes(
+        self, theta: FloatArray, move: FloatArray, length: float, region: Region
+    ) -> FloatArray:
+        """The slope of ḡ over so much of the move, on each side where it is defined."""
+        here, found = self.mean(theta), []
+        for side in (length, -length):
+            if (there := _within(self.mean, theta + side * move, region)) is not None:
+                found.append((there - here) / side)
+        return np.reshape(found, (len(found), len(here)))
+
+    def _misses(
+        self, theta: FloatArray, move: FloatArray, length: float, region: Region
+    ) -> FloatArray:
+        """How far those slopes are from G's, in standard errors."""
+        changes, floored = self._changes(theta, move, length, region), self.floored(theta)
+        misses = (changes - self.jacobian(theta) @ move) / self.units(theta)
+        # In units so small the curvature is huge, and it cancels between the two sides.
+        misses[:, floored] = misses[:, floored].mean(axis=0) if len(misses) > 1 else 0
+        return misses
+
+    def _rows_jump(self, theta: FloatArray, move: FloatArray, region: Region) -> bool:
+        def rows(share: float) -> FloatArray | None:
+            return _within(lambda at: moments(self.model, at) / size, theta + share * move, region)
+
+        size = root_mean_squares(moments(self.model, theta))
+        size = np.where(self.floored(theta), np.inf, linalg.nonzero(size))
+        return has_jump(rows, 0, 1) or has_jump(rows, -1, 0)
+
+
+def _within(function: Function, theta: FloatArray, region: Region) -> FloatArray | None:
+    inside = (region.lower <= theta).all() and (theta <= region.upper).all()
+    return attempt(function, theta) if inside else None
 
 
 def _inward(move: FloatArray, theta: FloatArray, region: Region) -> FloatArray:

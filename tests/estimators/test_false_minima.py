@@ -128,3 +128,30 @@ def test_a_rejection_alone_costs_few_evaluations():
     searching = len(calls)
     assert mf.spec_test(mf.gel_fit(model), "LR").pvalue < 0.01
     assert len(calls) - searching < searching / 3
+
+
+SAMPLE = 1 + 2 * np.random.default_rng(3).normal(size=200)
+HIDDEN_STEPS = {
+    "share below the mean": lambda t: np.c_[SAMPLE - t[0], (t[0] > SAMPLE) - t[1]],
+    "trimmed mean": lambda t: np.c_[(SAMPLE - t[0]) * (abs(SAMPLE - t[0]) < 2), SAMPLE - t[1]],
+    "mean and median": lambda t: np.c_[SAMPLE - t[0], (t[0] > SAMPLE) - 0.5, SAMPLE**2 - t[1]],
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN_STEPS)
+def test_steps_beside_smooth_terms_fail_the_check(name):
+    with pytest.warns(mf.ConvergenceWarning):
+        assert not mf.gmm_fit(of_function(HIDDEN_STEPS[name], [0.9, 0.5]), "onestep").converged
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        lambda t: np.clip(SAMPLE - t[0], -0.1, 0.1),
+        lambda t: np.tanh((SAMPLE - t[0]) * 50),
+        lambda t: SAMPLE - t[0] if t[0] < SAMPLE.mean() + 0.05 else np.full(200, 1e6),
+    ],
+    ids=["kinks", "steep", "penalty"],
+)
+def test_what_only_resembles_steps_passes(g):
+    assert mf.gmm_fit(of_function(g, [0.9])).converged
