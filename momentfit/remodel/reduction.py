@@ -73,7 +73,10 @@ class Reduction:
         """Combinations that restrict the model independently, and a parameter that each fixes."""
         exact, size = self._for(model)
         jacobian = jacobian_of(model, self.anchor[unrestricted(model)[1].free])
-        reach, kept = linalg.nonzero(reach_of(jacobian, size)), exact[:0]
+        # A restriction is solved for the parameter that matters least to the moments that stay.
+        stay = np.isin(model.mom_names, self.dropped, invert=True)
+        reach = reach_of(jacobian[stay], size[stay]) + _CANCELS * reach_of(jacobian, size)
+        reach, kept = linalg.nonzero(reach), exact[:0]
         pivots: list[int] = []
         for combination in exact:
             terms = slopes_of(combination, jacobian, size)[1]
