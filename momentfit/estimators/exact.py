@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
 
 from momentfit.covariance.base import one_variance
@@ -72,6 +73,8 @@ def collapsed(
     """Follow a variance that halves from step to step, to see whether it ends at zero.
 
     θ is the second step's estimate, `root` that of its weights, and `factor` gives S at θ.
+    What has lost its slope along with its variance is no restriction: it vanishes as θ runs off,
+    and the reduction is not `feasible`.
     """
     single = isinstance(original(model), RegressionModel) and linear_layout.raw(model) is not None
     if single or one_variance(model) or eval_weights.own(model):
@@ -89,6 +92,8 @@ def collapsed(
                     return None
                 if not current.triangular:
                     found = _without_spread(model, theta, fallen, stalled=not halves)
+                    if found and fallen and found.repeats:
+                        return attrs.evolve(found, feasible=False)
                     if found or not halves:
                         return found
                 weights = optimal_weights(model, theta, current)
@@ -101,6 +106,14 @@ def collapsed(
     except (MomentfitError, np.linalg.LinAlgError):
         pass
     return None
+
+
+def vanishing(reduction: Reduction) -> str:
+    """Why a fit fails whose collapse ended in a reduction that is not feasible."""
+    return (
+        f"as the weights are updated, a combination of the moments ({listing(reduction.dropped)} "
+        "and earlier ones) vanishes toward a solution at infinity, as under perfect prediction"
+    )
 
 
 def _polished(model: MomentModel, theta: FloatArray, root: FloatArray) -> FloatArray:

@@ -161,3 +161,36 @@ def test_j_under_weights_that_are_not_efficient_is_told_of():
             mf.spec_test(first, weights=weights)
     as_matrix = mf.spec_test(second, weights=mf.quadra(second.weights))
     close(as_matrix.statistic, mf.spec_test(second, weights=second.weights).statistic)
+
+
+def test_j_after_identity_weights_is_that_without_the_single_rows():
+    close(*(mf.spec_test(mf.gmm_fit(model, "onestep")).statistic for model in pair()), 0.02)
+
+
+def test_a_defined_parameter_leaves_the_others_free():
+    sample = DATA.y.to_numpy()
+
+    def g(theta, y):
+        e = y - theta[0]
+        ratio = [np.full(len(y), theta[2] - theta[0] / np.sqrt(theta[1]))] if theta[2:].size else []
+        return np.column_stack([e, e**2 - theta[1], e**3, *ratio])
+
+    fits = [mf.gmm_fit(mf.moment_model(g, sample, theta0=[1, 2, 0][:k])) for k in (3, 2)]
+    close(*(errors(fit, rob_to_miss=True)[:2] for fit in fits), 1e-4)
+
+
+def test_gel_at_given_values_sets_single_rows_aside():
+    tests = [mf.spec_test(mf.eval_gel(model, iterated(model).params), "LR") for model in pair()]
+    close(*map(figures, tests), 1e-6)
+
+
+def test_gel_takes_a_dummy_for_every_cluster():
+    data, columns = DATA[:150], ["y", "x", "z1", "z2", "z3"]
+    within = data.assign(**(data[columns] - data.groupby("firm")[columns].transform("mean")))
+    fits = [
+        mf.gel_fit(
+            mf.moment_model(f"y ~ {term} + [x ~ z1 + z2 + z3]", data=d, vcov=mf.Cluster("firm"))
+        )
+        for term, d in (("C(firm)", data), ("0", within))
+    ]
+    close(*([fit.params.x, fit.bse.x, *figures(mf.spec_test(fit, "LR"))] for fit in fits), 1e-6)

@@ -155,3 +155,16 @@ def test_steps_beside_smooth_terms_fail_the_check(name):
 )
 def test_what_only_resembles_steps_passes(g):
     assert mf.gmm_fit(of_function(g, [0.9])).converged
+
+
+@pytest.mark.filterwarnings("ignore:Redundant moments")
+@pytest.mark.parametrize("estimator", [mf.gmm_fit, mf.gel_fit])
+def test_a_moment_that_vanishes_at_infinity_is_not_set_aside(estimator):
+    rng = np.random.default_rng(2)
+    x, z = rng.normal(size=(2, 300))
+    rest = (np.arange(300) >= 12) * 1.0
+    data = {"x": x, "z": z, "rest": rest, "y": rng.poisson(np.exp(0.3 + 0.5 * x)) * rest}
+    formula, start = "y ~ exp(a + b*x + c*rest)", {"a": 0, "b": 0, "c": 0}
+    model = mf.moment_model(formula, "~ x + rest + z", data=data, theta0=start, vcov="MDS")
+    with pytest.warns(mf.ConvergenceWarning):
+        assert not estimator(model).converged

@@ -48,7 +48,7 @@ from momentfit.models.defaults import moments, require_theta
 from momentfit.options import finite_vector, protected, real, spelling, vector
 from momentfit.remodel.base import Usable
 from momentfit.remodel.independence import absorb_weights, sum_clusters
-from momentfit.remodel.reduction import by_names, carried
+from momentfit.remodel.reduction import Reduction, by_names, carried
 from momentfit.remodel.smoothing import smooth
 from momentfit.types import FloatArray, IntArray, Theta, Which
 
@@ -180,11 +180,6 @@ def _general_gel_solution(
         warn(note)
     active = on_moments(setup.model, setup.kept)
     check_identified.raw(active)
-    if active.n <= active.q and setup.inner.is_saddle_point:
-        raise IdentificationError(
-            f"GEL needs more independent rows (or clusters) than moments, but "
-            f"{describe.raw(active)} has {active.n} for {active.q}. Use fewer moments."
-        )
     if theta0 is None and spelling("init_theta", init_theta, ("gmm", "theta0")) == "theta0":
         theta0 = needed_start(active, None)
     start = None if theta0 is None else start_for(active, theta0)
@@ -207,6 +202,11 @@ def _regular_solution(
         gmm = two_step(model, start, how, search=True)
         near, reduction = gmm.theta, gmm.reduction
     if reduction is None:
+        if model.n <= model.q:
+            raise IdentificationError(
+                f"GEL needs more independent rows (or clusters) than moments, but "
+                f"{describe.raw(model)} has {model.n} for {model.q}. Use fewer moments."
+            )
         return search_gel(setup, start, nu, how, gmm)
     tell(reduction, model)
     regular = reduction.on(model)
@@ -215,19 +215,42 @@ def _regular_solution(
         start = carried(near if start is None else start, model, regular)
     problem = GelProblem(regular, np.arange(regular.q), setup.inner)
     inner = _regular_solution(problem, start, None, how.widened(model))
-    theta, names = carried(inner.theta.to_numpy(), regular, model), setup.model.mom_names
+    theta = carried(inner.theta.to_numpy(), regular, model)
     reduction, found = checked_on_all(
         reduction.then(inner.reduction), model, theta, inner.convergence, how
     )
+    return _on_all(setup, attrs.evolve(inner, convergence=found), theta, reduction)
+
+
+def _on_all(
+    setup: GelProblem, inner: GelSolution, theta: FloatArray, reduction: Reduction
+) -> GelSolution:
+    """A regular model's solution as one of the whole model, whose parameters are `theta`."""
+    fewer, names = tuple(inner.lambda_.index), setup.model.mom_names
     assert inner.used is not None
     return GelSolution(
-        series(theta, model.par_names),
-        found,
-        lambda_=series(by_names(inner.lambda_.to_numpy(), regular.mom_names, names), names),
+        series(theta, setup.model.par_names),
+        inner.convergence,
+        lambda_=series(by_names(inner.lambda_.to_numpy(), fewer, names), names),
         objective=inner.objective if reduction.feasible else np.inf,
-        used=np.array([names.index(regular.mom_names[j]) for j in inner.used], dtype=np.intp),
+        used=np.array([names.index(fewer[j]) for j in inner.used], dtype=np.intp),
         reduction=reduction,
     )
+
+
+def _evaluated(setup: GelProblem, theta: FloatArray) -> GelSolution:
+    """λ and Q at θ, without the moments that have no variance if θ meets them."""
+    model, reduction = on_moments(setup.model, setup.kept), None
+    if setup.inner.is_saddle_point and model.k:
+        reduction = exact_moments(independent_rows(model), theta)
+    if reduction is None or not (reduction := reduction.ending_at(model, theta)).feasible:
+        return setup.solution(criterion_for(model, setup.inner), theta, EVALUATED)
+    tell(reduction, model)
+    regular = reduction.on(model)
+    problem = GelProblem(regular, np.arange(regular.q), setup.inner)
+    criterion = criterion_for(regular, setup.inner)
+    inner = problem.solution(criterion, carried(theta, model, regular), EVALUATED)
+    return _on_all(setup, inner, theta, reduction)
 
 
 def search_gel(
@@ -308,8 +331,7 @@ def _general_eval_gel(
     with recording() as notes:
         setup = GelProblem.of(model, gel_type, **options)
         if lambda_ is None:
-            criterion = criterion_for(on_moments(setup.model, setup.kept), setup.inner)
-            solution = setup.solution(criterion, theta, EVALUATED)
+            solution = _evaluated(setup, theta)
         else:
             values = np.zeros(model.q)
             values[setup.kept] = setup.nu(lambda_, "lambda_")

@@ -10,8 +10,8 @@ from momentfit.covariance.base import covariance_of, one_variance
 from momentfit.covariance.specs import IID
 from momentfit.covariance.weights import MomentWeights, instrument_weights, root_of
 from momentfit.dispatch import Method
-from momentfit.errors import PassedOverWarning, SpecificationError, warn
-from momentfit.estimators.exact import collapsed, exact_moments, tell
+from momentfit.errors import PassedOverWarning, SpecificationError, quietly, warn
+from momentfit.estimators.exact import collapsed, exact_moments, tell, vanishing
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
 from momentfit.estimators.gmm.cue import solve_cue
@@ -23,6 +23,7 @@ from momentfit.estimators.solving import (
     SearchOptions,
     checked_on_all,
     fit_and_report,
+    limits_of,
     start_for,
 )
 from momentfit.generics.estimators import (
@@ -159,6 +160,8 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     if usual and convergence:
         root, update = root_of(weights, model), functools.partial(local_step, model, how)
         if reduction := collapsed(model, theta, root, lambda: second.factor, update):
+            if not reduction.feasible:
+                return attrs.evolve(second, convergence=account.failing(vanishing(reduction)))
             tell(reduction, model)
             return _reduced(model, reduction, theta, steps, call)
     if steps.type == "twostep":
@@ -192,6 +195,22 @@ def _reduced(
         reduction.then(inner.reduction), model, fields["theta"], inner.convergence, steps.how
     )
     return attrs.evolve(inner, reduction=reduction, convergence=found, **fields)
+
+
+def reduced_one_step(fit: GmmFit, reduction: Reduction) -> GmmFit:
+    """A one-step fit with its reduction, moved under its own weights to where that holds.
+
+    Identity weights can leave a single row's dummy far off. Solving each restriction for one
+    parameter would pass that error on to the other rows, and inflate S.
+    """
+    model, found = fit.model, attrs.evolve(fit, reduction=reduction)
+    regular = found.regular
+    if regular.model.k == model.k or reduction.ending_at(model, fit.estimate).feasible:
+        return found
+    how = SearchOptions(**limits_of(fit)).widened(model)
+    with quietly():
+        theta = local_step(regular.model, how, regular.weights, regular.estimate)
+    return attrs.evolve(found, theta=carried(theta, regular.model, model))
 
 
 def _warn_of_unused(*methods: Method | None) -> None:

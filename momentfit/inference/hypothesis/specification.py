@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import attrs
 import numpy as np
 
 from momentfit.covariance.specs import HAC
@@ -18,6 +17,7 @@ from momentfit.estimators.exact import exact_moments, tell
 from momentfit.estimators.fit import is_feasible
 from momentfit.estimators.gmm.fits import GmmFit, weights_for
 from momentfit.estimators.gmm.solver import objective, step, unexplained
+from momentfit.estimators.gmm.steps import reduced_one_step
 from momentfit.estimators.hollow import rows_at_hand
 from momentfit.estimators.solving import SearchOptions, limits_of
 from momentfit.generics.inference import spec_test
@@ -102,7 +102,7 @@ def _regular(
     unsearched = unsearched and (rows_at_hand(model) or fit.type == "tsls")
     if unsearched and (reduction := exact_moments(model, fit.estimate)):
         tell(reduction, model)
-        fit = attrs.evolve(fit, reduction=reduction)
+        fit = reduced_one_step(fit, reduction)
     if reduction is None:
         return fit, which, given
     if given is not None:
