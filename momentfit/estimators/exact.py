@@ -40,6 +40,7 @@ _NOISE = 1e-7  # A moment with a smaller part in a combination has none.
 _SCREEN = 1e-7  # A sample of rows that is further from singular than this clears the model.
 _LOST = 1e-6  # G has lost a direction if only this share of its length is left.
 _FALLEN = 1e-4  # A spread that updates have cut to this share is on its way to zero.
+_STILL = 0.99  # A spread that keeps this share of itself over an update has stopped falling.
 _SCATTER = 2_147_483_647  # A prime, whose multiples pick rows without a pattern.
 _MAX_UPDATES = 100  # Three shares that add up took at most seven.
 
@@ -63,56 +64,80 @@ def exact_moments(model: MomentModel, first: FloatArray) -> Reduction | None:
         return None
 
 
+@attrs.frozen(eq=False)
+class Detour:
+    """What further updates of the weights showed."""
+
+    reduction: Reduction | None = None
+    failure: str | None = None
+    """Why there is no estimate, if a variance ends at zero only as θ runs off."""
+    warning: str | None = None
+    """Why two-step GMM misleads, if a variance ends near zero."""
+
+
 def collapsed(
     model: MomentModel,
     theta: FloatArray,
     root: FloatArray,
     factor: Callable[[], CovarianceRoot],
     step: Callable[[MomentWeights, FloatArray], FloatArray],
-) -> Reduction | None:
+) -> Detour:
     """Follow a variance that halves from step to step, to see whether it ends at zero.
 
     θ is the second step's estimate, `root` that of its weights, and `factor` gives S at θ.
-    What has lost its slope along with its variance is no restriction: it vanishes as θ runs off,
-    and the reduction is not `feasible`.
     """
     single = isinstance(original(model), RegressionModel) and linear_layout.raw(model) is not None
     if single or one_variance(model) or eval_weights.own(model):
-        return None
+        return Detour()
+    statistics: list[float] = []
     try:
         with quietly(), np.errstate(all="ignore"):
-            current, first = factor(), root
+            current, first, before = factor(), root, np.full(1, np.inf)
             for count in range(_MAX_UPDATES):
                 if not current.triangular:
                     theta = _polished(model, theta, root)
                     current = factor_of(model, theta)
-                halves = _spreads(root, current).min() ** 2 < 0.5
-                fallen = int((_spreads(first, current) < _FALLEN).sum())
-                if not (halves or fallen):
-                    return None
-                if not current.triangular:
-                    found = _without_spread(model, theta, fallen, stalled=not halves)
-                    if found and fallen and found.repeats:
-                        return attrs.evolve(found, feasible=False)
-                    if found or not halves:
-                        return found
+                spreads = _spreads(first, current)
+                # Weights that floor a variance make it seem to halve at every step.
+                moving, before = (spreads < _STILL * before).any(), spreads
+                halves = moving and _spreads(root, current).min() ** 2 < 0.5
+                fallen = int((spreads < _FALLEN).sum())
+                if not (halves or fallen or count):
+                    break
+                searched = not current.triangular and (halves or fallen)
+                if searched and (found := _without_spread(model, theta, fallen, not halves)):
+                    # What has lost its slope along with its variance is no restriction.
+                    return _vanished(found) if fallen and found.repeats else Detour(found)
                 weights = optimal_weights(model, theta, current)
                 root, mean = weights.root, weights.root @ mean_of(model, theta)
-                statistic = model.row_weights.size * float(mean @ mean)
-                if not count and current.triangular and not rejects(statistic, len(root) - model.k):
-                    return None
+                statistics.append(model.row_weights.size * float(mean @ mean))
+                df = len(root) - model.k
+                if not halves:
+                    return _settled(statistics[0], statistics[-1], df)
+                if not count and current.triangular and not rejects(statistics[0], df):
+                    break
                 theta = step(weights, theta)
                 current = factor_of(model, theta)
     except (MomentfitError, np.linalg.LinAlgError):
         pass
-    return None
+    return Detour()
 
 
-def vanishing(reduction: Reduction) -> str:
-    """Why a fit fails whose collapse ended in a reduction that is not feasible."""
-    return (
-        f"as the weights are updated, a combination of the moments ({listing(reduction.dropped)} "
-        "and earlier ones) vanishes toward a solution at infinity, as under perfect prediction"
+def _vanished(reduction: Reduction) -> Detour:
+    return Detour(
+        failure=f"as the weights are updated, a combination of {listing(reduction.dropped)} and "
+        "earlier moments vanishes toward a solution at infinity, as under perfect prediction"
+    )
+
+
+def _settled(two_step: float, settled: float, df: int) -> Detour:
+    """The outcome where every variance has stopped falling, given J before and after."""
+    if not rejects(two_step, df) or rejects(settled, df) or settled > two_step / 2:
+        return Detour()
+    return Detour(
+        warning=f"The two-step weights are far from efficient: J is {two_step:.3g}, but falls to "
+        f"{settled:.3g} as they are updated, so this fit's tests reject too often. Shares that add "
+        "up but for rounding do this: leave one equation out. Otherwise use type='iter' or 'cue'."
     )
 
 

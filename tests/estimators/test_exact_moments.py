@@ -194,3 +194,14 @@ def test_gel_takes_a_dummy_for_every_cluster():
         for term, d in (("C(firm)", data), ("0", within))
     ]
     close(*([fit.params.x, fit.bse.x, *figures(mf.spec_test(fit, "LR"))] for fit in fits), 1e-6)
+
+
+def test_shares_that_add_up_but_for_rounding_are_told_of():
+    data = DATA.assign(a=0.3 + 0.02 * DATA.y, b=0.2 + 0.05 * DATA.x + 0.03 * DATA.z1**2)
+    data = data.assign(c=1 - data.a - data.b).round(5)
+    equations = {name: f"{name} ~ x + w" for name in "abc"}
+    system = mf.sys_moment_model(equations, "~ w + z2 + z3", data=data, vcov="MDS")
+    model = mf.rest_model(system, "b.x = 0.05")
+    with pytest.warns(mf.NumericalWarning, match="far from efficient"):
+        assert mf.spec_test(mf.gmm_fit(model)).pvalue < 0.01
+    assert mf.spec_test(mf.gmm_fit(model, "iter")).pvalue > 0.05

@@ -10,7 +10,7 @@ import numpy as np
 from momentfit.covariance.weights import factor_of, instrument_weights, optimal_weights
 from momentfit.errors import DataError, IdentificationError, quietly
 from momentfit.estimators.evaluations import Evaluations
-from momentfit.estimators.exact import collapsed, exact_moments, vanishing
+from momentfit.estimators.exact import collapsed, exact_moments
 from momentfit.estimators.fit import Convergence
 from momentfit.estimators.gel.criteria import GelCriterion, independent_rows
 from momentfit.estimators.gel.multipliers import Inner
@@ -56,13 +56,13 @@ def two_step(
             theta, second = step(model, weights, theta, how)
         except (DataError, IdentificationError):
             return TwoStep(theta, first)
-        if search:
-            factor = functools.partial(factor_of, rows, theta)
-            update = functools.partial(local_step, model, how)
-            reduction = collapsed(rows, theta, weights.root, factor, update)
-        if reduction and not reduction.feasible:
-            return TwoStep(theta, second.failing(vanishing(reduction)))
-        return TwoStep(theta, second, reduction)
+        if not search:
+            return TwoStep(theta, second)
+        factor = functools.partial(factor_of, rows, theta)
+        update = functools.partial(local_step, model, how)
+        detour = collapsed(rows, theta, weights.root, factor, update)
+        second = second.failing(detour.failure) if detour.failure else second
+        return TwoStep(theta, second, detour.reduction)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)

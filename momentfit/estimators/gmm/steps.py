@@ -11,7 +11,7 @@ from momentfit.covariance.specs import IID
 from momentfit.covariance.weights import MomentWeights, instrument_weights, root_of
 from momentfit.dispatch import Method
 from momentfit.errors import PassedOverWarning, SpecificationError, quietly, warn
-from momentfit.estimators.exact import collapsed, exact_moments, tell, vanishing
+from momentfit.estimators.exact import collapsed, exact_moments, tell
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
 from momentfit.estimators.gmm.cue import solve_cue
@@ -159,11 +159,14 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     second = finish(theta=theta, convergence=account, weights=weights)
     if usual and convergence:
         root, update = root_of(weights, model), functools.partial(local_step, model, how)
-        if reduction := collapsed(model, theta, root, lambda: second.factor, update):
-            if not reduction.feasible:
-                return attrs.evolve(second, convergence=account.failing(vanishing(reduction)))
-            tell(reduction, model)
-            return _reduced(model, reduction, theta, steps, call)
+        detour = collapsed(model, theta, root, lambda: second.factor, update)
+        if detour.failure:
+            return attrs.evolve(second, convergence=account.failing(detour.failure))
+        if detour.reduction:
+            tell(detour.reduction, model)
+            return _reduced(model, detour.reduction, theta, steps, call)
+        if detour.warning and steps.type == "twostep":
+            warn(detour.warning)
     if steps.type == "twostep":
         return second
     if steps.type == "cue":
