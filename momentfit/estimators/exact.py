@@ -332,5 +332,5 @@ def _without_spread(
 
 
 def _unless_all(reduction: Reduction) -> Reduction | None:
-    """A perfect fit leaves no moment to estimate with."""
-    return reduction if len(reduction.dropped) < len(reduction.names) else None
+    """A perfect fit leaves no moment to estimate with, and an overflow names none to drop."""
+    return reduction if 0 < len(reduction.dropped) < len(reduction.names) else None

@@ -205,3 +205,10 @@ def test_shares_that_add_up_but_for_rounding_are_told_of():
     with pytest.warns(mf.NumericalWarning, match="far from efficient"):
         assert mf.spec_test(mf.gmm_fit(model)).pvalue < 0.01
     assert mf.spec_test(mf.gmm_fit(model, "iter")).pvalue > 0.05
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_moments_whose_squares_overflow_are_refused():
+    data = DATA.assign(y=DATA.y * 1e20, w=DATA.w * 1e150, z2=(DATA.index == 3) * 1.0)
+    with pytest.raises(mf.MomentfitError):
+        mf.gmm_fit(mf.moment_model(PLAIN, data=data, vcov="MDS"))
