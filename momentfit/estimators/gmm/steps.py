@@ -10,7 +10,7 @@ from momentfit.covariance.base import covariance_of, one_variance
 from momentfit.covariance.specs import IID
 from momentfit.covariance.weights import MomentWeights, instrument_weights, root_of
 from momentfit.dispatch import Method
-from momentfit.errors import PassedOverWarning, SpecificationError, warn
+from momentfit.errors import PassedOverWarning, SpecificationError, quietly, warn
 from momentfit.estimators.exact import collapsed, exact_moments, tell
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
@@ -24,6 +24,7 @@ from momentfit.estimators.solving import (
     SearchOptions,
     checked_on_all,
     fit_and_report,
+    limits_of,
     start_for,
 )
 from momentfit.generics.estimators import (
@@ -177,9 +178,14 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
     second = finish(theta=theta, convergence=account, weights=weights)
     if usual and convergence:
         root, update = root_of(weights, model), functools.partial(local_step, model, how)
-        if reduction := collapsed(model, theta, root, lambda: second.factor, update):
-            tell(reduction, model)
-            return _reduced(model, reduction, theta, steps, call)
+        detour = collapsed(model, theta, root, lambda: second.factor, update)
+        if detour.failure:
+            return attrs.evolve(second, convergence=account.failing(detour.failure))
+        if detour.reduction:
+            tell(detour.reduction, model)
+            return _reduced(model, detour.reduction, theta, steps, call)
+        if detour.warning and steps.type == "twostep":
+            warn(detour.warning)
     if steps.type == "twostep":
         return second
     if steps.type == "cue":
@@ -213,6 +219,22 @@ def _reduced(
         reduction.then(inner.reduction), model, fields["theta"], inner.convergence, steps.how
     )
     return attrs.evolve(inner, reduction=reduction, convergence=found, **fields)
+
+
+def reduced_one_step(fit: GmmFit, reduction: Reduction) -> GmmFit:
+    """A one-step fit with its reduction, moved under its own weights to where that holds.
+
+    Identity weights can leave a single row's dummy far off. Solving each restriction for one
+    parameter would pass that error on to the other rows, and inflate S.
+    """
+    model, found = fit.model, attrs.evolve(fit, reduction=reduction)
+    regular = found.regular
+    if regular.model.k == model.k or reduction.ending_at(model, fit.estimate).feasible:
+        return found
+    how = SearchOptions(**limits_of(fit)).widened(model)
+    with quietly():
+        theta = local_step(regular.model, how, regular.weights, regular.estimate)
+    return attrs.evolve(found, theta=carried(theta, regular.model, model))
 
 
 def _warn_of_unused(*methods: Method | None) -> None:
