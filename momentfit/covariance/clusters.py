@@ -10,7 +10,7 @@ import pandas as pd
 from momentfit.covariance.specs import Cluster
 from momentfit.data.labels import check_labels
 from momentfit.data.sample import Sample, label_of
-from momentfit.errors import DataError
+from momentfit.errors import DataError, Note, quietly, warn
 from momentfit.generics.private import cluster_counts, describe, row_vcov
 from momentfit.models.base import MomentModel
 from momentfit.numerics import blocks
@@ -36,12 +36,13 @@ class Grouping:
         return self.sign * (self.count / (self.count - 1) if spec.cadjust else 1.0)
 
 
-def groupings(spec: Cluster, model: MomentModel) -> list[Grouping]:
-    """Each clustering variable, then their intersections."""
+def _coded(spec: Cluster, model: MomentModel) -> list[tuple[IntArray, Any, int]]:
+    """The codes, labels and sign of each grouping."""
     sample = model.sample_rows
 
-    def factorize() -> list[tuple[IntArray, Any, int]]:
+    def factorize() -> tuple[list[tuple[IntArray, Any, int]], list[Note]]:
         single: list[tuple[Any, Any]] = []
+        doubts: list[Note] = []
         for reference in spec.cluster:
             name = label_of(reference, "The cluster variable")
             codes, labels = pd.factorize(sample.lookup(reference, name))
@@ -51,7 +52,9 @@ def groupings(spec: Cluster, model: MomentModel) -> list[Grouping]:
                     "Give the clusters to moment_model or to update, which drop such rows."
                 )
             if labels.dtype.kind not in "iufbMm":
-                check_labels(name, labels.tolist())
+                with quietly() as notes:
+                    check_labels(name, labels.tolist())
+                doubts += notes
             single.append((codes, labels))
         found = [(codes, labels, 1) for codes, labels in single]
         for size in range(2, len(single) + 1):
@@ -59,11 +62,25 @@ def groupings(spec: Cluster, model: MomentModel) -> list[Grouping]:
                 for more, more_labels in others:
                     cells = pd.factorize(cells * len(more_labels) + more)[0]
                 found.append((cells, None, 1 if size % 2 else -1))
-        return found
+        return found, doubts
 
+    terms, doubts = sample.memo.get(spec, factorize)
+    for note in doubts:  # Said at each use, since the first may have been for a silent trial.
+        warn(note)
+    return terms
+
+
+def check_clusters(model: MomentModel) -> None:
+    """Warn of doubtful labels of clusters in memory, for a fit that has not needed S yet."""
+    if isinstance(model.vcov, Cluster) and type(model.sample_rows) is Sample:
+        _coded(model.vcov, model)
+
+
+def groupings(spec: Cluster, model: MomentModel) -> list[Grouping]:
+    """Each clustering variable, then their intersections."""
     found = [
         Grouping(codes, np.bincount(codes, model.row_weights.counts).astype(float), sign, labels)
-        for codes, labels, sign in sample.memo.get(spec, factorize)
+        for codes, labels, sign in _coded(spec, model)
     ]
     if min(grouping.count for grouping in found) < 2:
         raise DataError(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.base import one_variance
+from momentfit.covariance.clusters import check_clusters
 from momentfit.dispatch import Generic
 from momentfit.errors import DataError, IdentificationError, SpecificationError, recording, warn
 from momentfit.estimators.fit import Call, Fit
@@ -171,6 +172,7 @@ def _fit(model: MomentModel, kappa: float | None, type: str, alpha: float, call:
     kappa = equation.kappa(type, alpha) if kappa is None else kappa
     theta = equation.solve(kappa)
     with recording() as notes:
+        check_clusters(model)
         if kappa > 1 and one_variance(model) and (equation.diagonalised(kappa)[1] < 0).any():
             warn(INDEFINITE.format(kappa))
     return KClassFit(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from momentfit.covariance.clusters import check_clusters
 from momentfit.covariance.weights import RootWeights
 from momentfit.errors import (
     ConvergenceWarning,
@@ -260,6 +261,7 @@ def fit_and_report(model: MomentModel, estimate: Callable[[MomentModel, bool], F
         for note in notes:
             if note.category is not ConvergenceWarning:  # The final account speaks for all.
                 warn(note)
+        check_clusters(fit.model)
         announce(fit.convergence)
     return finished(fit, final)
 

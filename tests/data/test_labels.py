@@ -174,3 +174,13 @@ def test_the_numbers_that_the_package_gave_are_not_doubted():
     model = mf.subset(mf.moment_model("y ~ x", data={"y": Y, "x": X}), np.argsort(X))
     chosen = mf.subset(model, mf.model_matrix(model)["x"] > 0)
     assert_allclose(mf.gmm_fit(chosen).params, np.polyfit(X[X > 0], Y[X > 0], 1)[::-1])
+
+
+@pytest.mark.parametrize("estimator", [mf.gmm_fit, mf.tsls, mf.gel_fit, mf.kclass_fit])
+def test_every_fit_tells_of_clusters_in_two_spellings(estimator):
+    frame = data([*"abcdefghij", "a "]).assign(z=X + np.cos(Y), w=X**3)
+    model = mf.moment_model("y ~ [x ~ z + w]", data=frame, vcov=mf.Cluster("v"))
+    for _ in range(2):
+        with pytest.warns(mf.MomentfitWarning, match="'a' and 'a '"):
+            fit = estimator(model)
+        assert "v has labels that differ" in fit.notes[0]
