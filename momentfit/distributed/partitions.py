@@ -125,7 +125,7 @@ def _visit(
     """Run `job` on the complete rows of one partition, if it has any."""
     if not len(partition):
         return Census(), None
-    table = Table.of(partition)
+    table = Table.of(partition, copy=False)
     try:
         incomplete = missing_rows(table, variables, {name: table.series(name) for name in required})
         # Passes differ in what they require, so only the variables choose the rows to compare.

@@ -72,7 +72,7 @@ class Encoder:
 
     def transform(self, table: Table) -> FloatArray:
         """Return the columns for new data, with a row of NaN wherever a value is missing."""
-        table = Table.of(table)
+        table = Table.of(table, copy=False)
         incomplete = missing_rows(table, self.side.variables)
         if not incomplete.any():
             return materialize(self.recipes, Reader(table, self.states))
