@@ -190,8 +190,9 @@ def test_a_control_that_sorts_first_or_is_chosen_gives_no_warning():
 def test_a_treatment_in_two_spellings():
     data = trial("control", "treated")
     data.loc[data.t & (data.index % 2 == 0), "arm"] = "treated "
-    with pytest.warns(mf.MomentfitWarning, match="arm has labels that differ only"):
+    with pytest.warns(mf.MomentfitWarning, match="arm has labels that differ only") as heard:
         mf.ate_gel("y ~ arm", "~ x", data=data)
+    assert len(heard) == 1
 
 
 def test_too_many_balancing_moments_are_refused_before_they_are_made():

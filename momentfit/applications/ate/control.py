@@ -4,7 +4,6 @@ import re
 from collections.abc import Hashable, Sequence
 
 from momentfit.data.cells import declared_levels
-from momentfit.data.labels import check_labels
 from momentfit.data.tables import Table
 from momentfit.errors import MomentfitWarning, warn
 from momentfit.formulas.encoding import Encoder
@@ -22,7 +21,7 @@ _NEGATIONS = ("un", "in", "non", "not", "no", "dis")
 
 
 def control_of(treatments: Encoder, table: Table) -> str:
-    """Say in words which rows have no treatment, after checking the labels of the groups."""
+    """Say in words which rows have no treatment, and warn if sorting chose them badly."""
     said: dict[str, str] = {}
     for name, recipe in zip(treatments.names[1:], treatments.recipes[1:], strict=True):
         factor, _, contrast = recipe[0]
@@ -32,7 +31,6 @@ def control_of(treatments: Encoder, table: Table) -> str:
             levels = treatments.states[factor.key]
             arms = {r[0].at for r in treatments.recipes if len(r) == 1 and r[0].factor == factor}
             base = next(level for j, level in enumerate(levels) if j not in arms)
-            check_labels(factor.inner.label, levels)
             if _is_by_sorting(factor, table):
                 _check_base(factor.inner.label, base, levels)
             said[factor.key] = f"{factor.inner.label} = {base!r}"
