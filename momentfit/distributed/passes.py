@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.specs import Cluster
-from momentfit.data.labels import check_labels, spelling_key
+from momentfit.data.labels import check_labels, likeness_key
 from momentfit.data.obs_weights import RowWeights
 from momentfit.data.tables import Table
 from momentfit.distributed.changes import Hashes, hashes, mixed
@@ -122,7 +122,7 @@ def _bucket_keys(name: str, labels: "pd.Index[Any]", buckets: int) -> Hashes:
     if buckets == 1:
         return np.zeros(len(labels), dtype=np.uint64)
     if _may_be_text(labels):
-        labels = pd.Index([*map(spelling_key, labels.tolist())], dtype=object, tupleize_cols=False)
+        labels = pd.Index([*map(likeness_key, labels.tolist())], dtype=object, tupleize_cols=False)
     return hashes(name, labels.array)
 
 

@@ -42,6 +42,28 @@ def test_a_value_and_its_text_are_named(twins):
         mf.moment_model("y ~ C(v)", data=data([*twins, "other"]))
 
 
+ALIKE = [
+    *((f.format("New York"), "New York") for f in ("{}.", "{},", '"{}"', "'{}", "**{}**", "_{}_")),
+    *((f.format("York"), "York") for f in ("<b>{}</b>&nbsp;", "\x1b[32m{}\x1b[0m", "{}\tmore")),
+    ("York\nsecond line", "York"),
+    ("U.S.", "US"),
+    ("Acme, Inc.", "acme inc"),
+    ("part-time", "part time"),
+    ("O\u2019Hara", "O'Hara"),
+    ("Cafe", "Café"),
+    ("Café".encode().decode("cp1252"), "Café"),
+]
+
+
+@pytest.mark.parametrize(("odd", "usual"), ALIKE)
+def test_labels_that_differ_in_punctuation_accents_or_markup_are_named(odd, usual):
+    frame = data([usual, "other", odd, "more"])
+    for formula, vcov in [("v", "iid"), (f'I(v == "{usual}")', "iid"), ("x", mf.Cluster("v"))]:
+        with pytest.warns(mf.MomentfitWarning, match="v has .* punctuation") as caught:
+            mf.gmm_fit(mf.moment_model(f"y ~ {formula}", data=frame, vcov=vcov))
+        assert [repr(odd) in str(each.message) for each in caught] == [True]
+
+
 def test_a_comparison_minds_only_its_own_label():
     yes = np.arange(N) % 3 == 0
     assert_allclose(clean_match(["yes", "no", "No"]).params.iloc[1], Y[yes].mean() - Y[~yes].mean())
@@ -119,6 +141,11 @@ def test_a_number_with_some_value_labels_is_named():
         ["A4", "R8", "Golf", "911"],
         ["NA", "ZA", "US"],
         ["+", "-"],
+        ["A", "A+", "A-", "A*", "A'", "C#", "C"],
+        ["a 1.5", "a 15", "a .5", "a 5", "a-1", "a 1"],
+        ["Na", "K", "Nan"],
+        ["Arm\none", "Arm\ntwo", "List<int>", "List<str>"],
+        ["Ipirá", "Ipira", "Iporá", "Iporã", *(f"São {letter}" for letter in "abcdefghijk")],
         ["1. low", "2. high"],
         ["1.1.1", "1.1.2"],
         ["2 years", "3 years", "4 years"],

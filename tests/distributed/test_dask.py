@@ -518,6 +518,7 @@ def test_partitions_that_each_declare_a_part_of_the_order():
     ("column", "odd", "message"),
     [
         ("town", "T7 ", "town has labels that differ"),
+        ("town", "T7.", "town has labels that differ only in punctuation"),
         ("firm", "7", "firm has labels that differ"),
         ("town", ".", r"town has the label '\.'"),
     ],

@@ -78,7 +78,7 @@ def read_places(table: Table, entity: str, time: str) -> tuple[Table, Places, Ca
         raise DataError("The data have no rows. Check the filter or the file that they come from.")
     codes, labels = pd.factorize(table.series(entity), sort=True)
     if is_text := labels.dtype.kind not in "iufbMm":
-        check_labels(entity, labels.tolist())
+        check_labels(entity, labels.tolist(), loosely=False)
     calendar, periods = read_calendar(table.series(time), time)
     for name, absent in ((entity, codes < 0), (time, periods < 0)):
         if absent.any():
