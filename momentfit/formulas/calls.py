@@ -5,6 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
+
 from momentfit.errors import SpecificationError
 from momentfit.formulas.expression import parse_expression
 from momentfit.formulas.factors import Categories, Column, Computed, Factor, Match, Transformed
@@ -74,13 +76,23 @@ def read_number(tokens: Tokens) -> Factor:
     label, parts = written(tokens), dict[str, Factor]()
     expression = _rewrite(tokens, parts)
     inputs = tuple(
-        (name, parts.get(name) or Column.named(name, numeric=True))
+        (name, _among(parts[name], parts) if name in parts else Column.named(name, numeric=True))
         for name in parse_expression(expression).names
     )
     variables = tuple(dict.fromkeys(name for _, factor in inputs for name in factor.variables))
     if not variables:
         raise SpecificationError(f"{label} uses no column of the data. The constant is written 1.")
     return Computed(label, canonical(tokens), variables, expression, inputs)
+
+
+def _among(factor: Factor, parts: dict[str, Factor]) -> Factor:
+    """Tell a comparison what else its column is compared with in the same expression."""
+    if not isinstance(factor, Match):
+        return factor
+    matches = (part for part in parts.values() if isinstance(part, Match))
+    beside = frozenset(m.text for m in matches if m.variables == factor.variables) - {factor.text}
+    key = f"{factor.key} beside {sorted(beside)}" if beside else factor.key
+    return attrs.evolve(factor, key=key, beside=beside)
 
 
 def _rewrite(tokens: Tokens, parts: dict[str, Factor]) -> str:

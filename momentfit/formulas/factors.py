@@ -147,6 +147,8 @@ class Match(Factor):
 
     text: str
     equal: bool
+    beside: frozenset[str] = frozenset()
+    """What else the expression compares the column with. Its writer has seen those labels."""
 
     def learn(self, reader: Reader) -> None:
         if self.key in reader.states:
@@ -160,8 +162,8 @@ class Match(Factor):
                 f"{self.label} compares {name} with a value that it never takes in the rows used. "
                 f"Its values are: {listing(map(repr, levels))}."
             )
-        check_match(name, self.text, present)
-        reader.states[self.key] = frozenset(present)
+        check_match(name, self.text, present, self.beside)
+        reader.states[self.key] = self.beside.union(present)
 
     def values(self, reader: Reader) -> FloatArray:
         codes, levels = distinct(self.variables[0], reader.cells(self.variables[0]))

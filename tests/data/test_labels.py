@@ -69,6 +69,17 @@ def test_a_comparison_minds_only_its_own_label():
     assert_allclose(clean_match(["yes", "no", "No"]).params.iloc[1], Y[yes].mean() - Y[~yes].mean())
 
 
+def test_an_expression_that_names_both_spellings_is_not_doubted():
+    both = 'y ~ I(v == "yes" | (v == "Yes"))'
+    fit = mf.gmm_fit(mf.moment_model(both, data=data(["yes", "no", "Yes", "no"])))
+    assert_allclose(fit.params, clean_match(["yes", "no"]).params)
+    mf.predict(fit, {"v": ["Yes"]})
+    with pytest.warns(mf.MomentfitWarning, match="'YES'"):
+        mf.moment_model(both, data=data(["yes", "no", "Yes", "YES"]))
+    with pytest.warns(mf.MomentfitWarning, match="'yes' and 'Yes'"):
+        mf.moment_model(both + ' + I(v == "yes")', data=data(["yes", "no", "Yes"]))
+
+
 def test_a_comparison_checks_new_data():
     fit = clean_match(["yes", "no"])
     mf.predict(fit, {"v": ["no", "maybe"]})
