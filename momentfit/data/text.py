@@ -47,7 +47,7 @@ def _is_formatted_number(label: Hashable) -> bool:
         return False
     text = _CURRENCY.sub("", unicodedata.normalize("NFKC", label))
     bare = (c for c in text if c not in "%‰" and unicodedata.category(c) not in ("Sc", "Cf"))
-    return bool(_NUMBER.fullmatch("".join(bare).strip(" \t\r\n'\"")))
+    return bool(_NUMBER.fullmatch("".join(bare).strip(" \t\r\n='\"")))
 
 
 def _without_units(labels: list[Hashable]) -> list[Hashable]:
@@ -66,7 +66,9 @@ def check_text(name: str, cells: Cells) -> None:
     It is refused if it can hardly be meant so, and warned of if it may be.
     """
     if declared_levels(cells) is not None:
-        return _check_value_labels(name, distinct(name, cells)[1])
+        levels = distinct(name, cells)[1]
+        _check_amounts(name, levels, len(cells))
+        return _check_value_labels(name, levels)
     if cells.dtype.kind in "mMc":
         raise not_numbers(name, cells)
     codes, values = distinct(name, cells)
@@ -95,6 +97,26 @@ def check_text(name: str, cells: Cells) -> None:
     if numeric.sum() > max(_FEW_LABELS, counts[numeric].sum() / 2):
         raise DataError(message)
     return warn(message, MomentfitWarning)
+
+
+def _check_amounts(name: str, levels: list[Hashable], n: int) -> None:
+    """Warn of a categorical whose levels are amounts written as text.
+
+    Digits alone are taken for codes, such as years, unless most rows have their own: Polars has no
+    other way to declare those.
+    """
+    marks = missing_marks(levels)
+    texts = [level for level in levels if isinstance(level, str) and level not in marks]
+    if len(texts) < max(_MANY_AMOUNTS, len(levels) - len(marks)):
+        return
+    are_codes = all(map(str.isdecimal, texts)) and len(texts) <= max(_FEW_LABELS, n / 2)
+    if not are_codes and all(map(_is_formatted_number, texts)):
+        warn(
+            f"{name} is categorical, so each of its {len(levels)} values is a category, yet they "
+            f"are numbers written as text: {listing(map(repr, texts), 3)}. Convert it to numbers, "
+            f"or write C({name}) if it holds categories.",
+            MomentfitWarning,
+        )
 
 
 def _check_value_labels(name: str, levels: list[Hashable]) -> None:

@@ -100,10 +100,11 @@ class Tally:
     def stand_in(self) -> "pd.Series[Any]":
         """Every value, about as often as in the data."""
         levels, counts = list(self.counts), np.array(list(self.counts.values()))
-        if self.orders:
-            return pd.Series(pd.Categorical(levels, categories=_one_order(self.orders, levels)))
         if counts.sum() > _STAND_IN_ROWS:
             counts = np.ceil(counts * (_STAND_IN_ROWS / counts.sum())).astype(np.intp)
+        if self.orders:
+            order = _one_order(self.orders, levels)
+            return pd.Series(pd.Categorical(levels, order)).repeat(counts.tolist())
         return pd.Series(levels).repeat(counts.tolist())
 
 

@@ -2,6 +2,7 @@
 
 import io
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -16,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::momentfit.MomentfitWarning")
 N = 120
 Y, X = np.random.default_rng(0).normal(size=(2, N))
 FRAMES = [pd.DataFrame, dict, pl.DataFrame, pa.table]
+DECLARING = [pd.DataFrame, pa.table, lambda frame: dd.from_pandas(frame, npartitions=2)]
 
 
 def data(labels, form=pd.DataFrame):
@@ -98,6 +100,7 @@ NUMBERS = [
     ["1'200.50", "1\u2019300"],
     ["(500)", "($1,200.00)", "30"],
     ["\u22121.5", "\u20132", "3"],
+    ['="500"', '="20"'],
     ["500-", "20-", "3"],
     ["¥500", "₹ 20", "-$3"],
     ["R$ 5,00", "12 kr", "EUR 3"],
@@ -168,9 +171,22 @@ def test_real_categories_raise_no_warning(labels):
     assert mf.moment_model("y ~ v", data=data(labels)).k == len(labels)
 
 
-@pytest.mark.parametrize("labels", [[1, 2, 3], ["1", "2", "3+"]])
-def test_declared_categories_raise_no_warning(labels):
-    assert mf.moment_model("y ~ v", data=data(labels).astype({"v": "category"})).k == 3
+@pytest.mark.parametrize(
+    "labels", [[1, 2, 3], ["1", "2", "3+"], ["0.5", "1", "2"], [*map(str, range(1980, 2020))]]
+)
+@pytest.mark.parametrize("form", DECLARING)
+def test_declared_categories_raise_no_warning(form, labels):
+    frame = form(data(labels).astype({"v": "category"}))
+    assert mf.moment_model("y ~ v", data=frame).k == len(labels)
+
+
+@pytest.mark.parametrize("labels", [[f"{j}.5" for j in range(12)], [*map(str, range(70))]])
+@pytest.mark.parametrize("form", [*DECLARING, pl.from_pandas])
+def test_amounts_declared_as_categories_are_named(form, labels):
+    frame = form(data(labels).astype({"v": "category"}))
+    with pytest.warns(mf.MomentfitWarning, match="v is categorical.*numbers written as text"):
+        mf.moment_model("y ~ v", data=frame)
+    assert mf.moment_model("y ~ C(v)", data=frame).k == len(labels)
 
 
 def errors(model):
