@@ -12,7 +12,7 @@ from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.generics.private import describe, moment_size
 from momentfit.models.base import BuiltModel, MomentModel, sample_of
 from momentfit.models.defaults import mean_of, numerical_jacobian, root_mean_squares
-from momentfit.models.slips import check_shape, fresh, is_unchanged
+from momentfit.models.slips import check_shape, fresh, guarded, is_unchanged
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.linalg import nonzero
 from momentfit.options import floats, listing, read_only
@@ -74,7 +74,7 @@ class FunctionModel(BuiltModel):
 
     @property
     def _argument(self) -> Any:
-        return fresh(self.x) if self._writes else self.x
+        return fresh(self.x) if self._writes else guarded(self.x)
 
     def _rows(self, theta: FloatArray) -> FloatArray:
         """The moments, in memory that must not be changed or kept."""

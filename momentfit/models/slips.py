@@ -1,5 +1,6 @@
 """The usual slips in a moment function, caught at its first call."""
 
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -77,6 +78,21 @@ def fresh(x: Any) -> Any:
     if type(x) is dict:
         return {key: fresh(part) for key, part in x.items()}
     return type(x)(map(fresh, x)) if type(x) in (list, tuple) else x
+
+
+def guarded(x: Any) -> Any:
+    """`x` with new frames round the same columns, which costs no copy.
+
+    A write that changes nothing at the start, as subtracting θ = 0, shows only at a later call.
+    """
+    if type(x) is np.ndarray:
+        return x
+    if type(x) in (dict, list, tuple):
+        parts = x.values() if type(x) is dict else x
+        if len(x) > _FEW or all(map(operator.is_, new := list(map(guarded, parts)), parts)):
+            return x
+        return dict(zip(x, new, strict=True)) if type(x) is dict else type(x)(new)
+    return x.copy(deep=False) if isinstance(x, (pd.DataFrame, pd.Series)) else fresh(x)
 
 
 def is_unchanged(copy: Any, x: Any) -> bool:

@@ -63,6 +63,16 @@ def test_a_function_that_writes_to_its_data_always_finds_them_as_given(x):
         close(mf.gmm_fit(each).params, [2 * Y.mean()])
 
 
+@pytest.mark.parametrize("x", [DATA, {"y": DATA.y}, {"frame": DATA}])
+def test_a_write_that_changes_nothing_at_the_start_does_not_accumulate(x):
+    def g(theta, x):
+        x = x.get("frame", x)
+        x["y"] -= theta[0]
+        return x["y"]
+
+    close(mf.gmm_fit(mf.moment_model(g, x, theta0=[0])).params, [Y.mean()])
+
+
 @pytest.mark.parametrize("labels", [["slope", "control"], [7, 3]])
 def test_a_labelled_rhs_is_matched_to_the_rows_of_r(labels):
     model = mf.moment_model("y ~ x + w", data=DATA)
