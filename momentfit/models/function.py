@@ -12,7 +12,7 @@ from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.generics.private import describe, moment_size
 from momentfit.models.base import BuiltModel, MomentModel, sample_of
 from momentfit.models.defaults import mean_of, numerical_jacobian, root_mean_squares
-from momentfit.models.slips import check_shape, fresh, guarded, is_unchanged
+from momentfit.models.slips import check_shape, fresh, guarded, in_order_of, is_unchanged
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.linalg import nonzero
 from momentfit.options import floats, listing, read_only
@@ -147,7 +147,7 @@ def function_model(
         par_names=tuple(start),
         mom_names=names,
         theta0=theta,
-        origin=sample_of(x if data is None else data, n, copy=False),
+        origin=in_order_of(result, sample_of(x if data is None else data, n, copy=False)),
         **fields,
     )
     model._last.keep(theta, rows)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from narwhals.dependencies import is_polars_dataframe, is_polars_series
 
+from momentfit.data.sample import Sample
 from momentfit.errors import MomentfitWarning, SpecificationError, warn
 from momentfit.numerics import linalg
 from momentfit.types import FloatArray
@@ -67,6 +68,23 @@ def check_shape(rows: FloatArray, x: Any, k: int) -> None:
             f"taken as {n} observations of one moment. If they are means, return the rows instead.",
             MomentfitWarning,
         )
+
+
+def in_order_of(result: Any, sample: Sample) -> Sample:
+    """The data's rows in the order of the function's result, if that has their labels.
+
+    An index 0, ..., n − 1 says nothing, since pandas gives it to anything that has none.
+    """
+    table = sample.table
+    if not isinstance(result, (pd.DataFrame, pd.Series)) or not table.labelled:
+        return sample
+    mine, theirs = table.index, result.index
+    if theirs.equals(mine) or theirs.equals(pd.RangeIndex(table.n)):
+        return sample
+    if not (mine.is_unique and theirs.is_unique and mine.nlevels == theirs.nlevels):
+        return sample
+    rows = mine.get_indexer(theirs)
+    return sample if rows.min() < 0 else Sample(table.take(rows))
 
 
 def fresh(x: Any) -> Any:

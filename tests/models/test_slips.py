@@ -73,6 +73,17 @@ def test_a_write_that_changes_nothing_at_the_start_does_not_accumulate(x):
     close(mf.gmm_fit(mf.moment_model(g, x, theta0=[0])).params, [Y.mean()])
 
 
+def test_clusters_follow_the_rows_of_a_function_that_sorts_them():
+    frame = DATA.assign(town=np.argsort(np.argsort(Y)) // 20)
+    want = mf.gmm_fit(mf.moment_model("y ~ 1", data=frame, vcov=mf.Cluster("town"))).bse
+    for g, x in [
+        (lambda theta, x: x.sort_values("x").y - theta[0], frame),
+        (lambda theta, x: pd.Series(x.y.to_numpy() - theta[0]), frame.sort_values("x")),
+    ]:
+        for town in ("town", frame.town):
+            close(mf.gmm_fit(mf.moment_model(g, x, theta0=[0], vcov=mf.Cluster(town))).bse, want)
+
+
 @pytest.mark.parametrize("labels", [["slope", "control"], [7, 3]])
 def test_a_labelled_rhs_is_matched_to_the_rows_of_r(labels):
     model = mf.moment_model("y ~ x + w", data=DATA)
