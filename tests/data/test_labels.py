@@ -238,3 +238,12 @@ def test_every_fit_tells_of_clusters_in_two_spellings(estimator):
         with pytest.warns(mf.MomentfitWarning, match="'a' and 'a '"):
             fit = estimator(model)
         assert "v has labels that differ" in fit.notes[0]
+
+
+@pytest.mark.parametrize("estimator", [mf.gmm_fit, mf.lse])
+def test_an_array_of_clusters_for_the_errors_of_a_reordered_subset_is_doubted(estimator):
+    frame = data(range(10))
+    fit = estimator(mf.subset(mf.moment_model("y ~ x", data=frame), np.argsort(X)))
+    with pytest.warns(mf.MomentfitWarning, match="read in the order of the data"):
+        found = mf.vcov(fit, model_vcov=mf.Cluster(frame.v.to_numpy()))
+    assert_allclose(found, mf.vcov(fit, model_vcov=mf.Cluster("v")))

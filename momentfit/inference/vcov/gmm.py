@@ -30,7 +30,7 @@ from momentfit.models.defaults import jacobian_of, moments, whitened_jacobian
 from momentfit.numerics import linalg
 from momentfit.options import flag
 from momentfit.remodel.reduction import by_names
-from momentfit.remodel.settings import reconfigure
+from momentfit.remodel.settings import bound, reconfigure
 from momentfit.types import FloatArray
 
 
@@ -72,7 +72,7 @@ def _gmm_vcov(
     no_theta(theta)
     model, n = fit.model, fit.model.row_weights.size
     if model_vcov is not None and (spec := covariance_spec(model_vcov)) != model.vcov:
-        model = reconfigure(model, vcov=spec)
+        model = reconfigure(model, vcov=bound(model, {"vcov": spec}).get("vcov", spec))
     asked = {
         "rob_to_miss": flag("rob_to_miss", rob_to_miss),
         "windmeijer": flag("windmeijer", windmeijer),

@@ -31,7 +31,7 @@ from momentfit.models.linear import LinearModel
 from momentfit.numerics import factors, linalg
 from momentfit.options import flag
 from momentfit.remodel.restricted import unrestricted
-from momentfit.remodel.settings import reconfigure
+from momentfit.remodel.settings import bound, reconfigure
 from momentfit.types import FloatArray, Which
 
 
@@ -91,7 +91,8 @@ def _kclass_vcov(
             )
         return finished(fit, _robust(fit) if model.k else np.empty((0, 0)), full, df_adj)
     if model_vcov is not None:
-        model = reconfigure(model, vcov=covariance_spec(model_vcov))
+        spec = covariance_spec(model_vcov)
+        model = reconfigure(model, vcov=bound(model, {"vcov": spec}).get("vcov", spec))
     forced = sandwich is not None and flag("sandwich", sandwich)
     if sandwich is not None and not forced and not one_variance(model):
         raise SpecificationError(
