@@ -103,7 +103,7 @@ def _twins(labels: Sequence[Hashable], loosely: bool = True) -> tuple[_Twins, _T
         return same, []
     texts = [label for label in first.values() if isinstance(label, str)]
     tidy = {label: _tidied(label) for label in texts if not _is_plain(label)}
-    alike = [
+    alike: _Twins = [
         (first[key], label)
         for label, new in tidy.items()
         if first.setdefault(key := spelling_key(new), label) is not label

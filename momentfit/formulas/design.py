@@ -9,6 +9,7 @@ import numpy as np
 
 from momentfit.data.cells import SINGLE_ROUNDING, Cells, cells_of, gaps
 from momentfit.data.tables import NO_EXTRA, Extra, Table, complete_rows
+from momentfit.data.totals import check_totals
 from momentfit.errors import DataError
 from momentfit.formulas.counted import learn_counted, unbounded
 from momentfit.formulas.encoding import Encoder, Recipe, fill, learn, materialize
@@ -102,10 +103,12 @@ def build_design(
     ):
         layout = _fixed_layout(sides)
         if (columns := fill(layout.recipes, reader)) is not None:
+            check_totals(table, (*needs.variables, *variables), reader.amounts)
             return design_of(columns, layout, None, reader.rounded(needs.variables))
     rows = complete_rows(table, (*needs.variables, *variables), missing, extra)
     if rows is not None:
         reader = Reader(table.take(rows), {})
+    check_totals(reader.table, (*needs.variables, *variables), reader.amounts)
     if counts is None:
         layout = lay_out(sides, learn(sides, reader), reader.table.n)
         columns = materialize(layout.recipes, reader)

@@ -54,6 +54,10 @@ class Reader:
             self._numbers[name] = as_numbers(self.cells(name))
         return self._numbers[name]
 
+    def amounts(self, name: str) -> FloatArray | None:
+        """Return a column as floats, or None if it holds something else or declares categories."""
+        return self.numbers(name) if declared_levels(self.cells(name)) is None else None
+
     def rounded(self, names: Iterable[str]) -> frozenset[str]:
         """Return those of the columns that lost digits by being stored as float32."""
         return frozenset(name for name in names if is_rounded(self.cells(name)))
