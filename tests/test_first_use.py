@@ -59,9 +59,7 @@ def test_simultaneous_equations_without_instruments():
     def summary(h):
         return text(mf.three_sls(mf.sys_moment_model(equations, h, data=WAGE)).summary())
 
-    with pytest.warns(mf.NumericalWarning, match="no variance|is zero"):  # One becomes the other.
-        pooled = summary(None)
-    instrumented = summary("~ EXPR + MED + KWW")
+    pooled, instrumented = summary(None), summary("~ EXPR + MED + KWW")
     assert "LW is among its own instruments in pay" in pooled
     assert "own instruments" not in instrumented
 

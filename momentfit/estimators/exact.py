@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+from scipy import special
 
 from momentfit.covariance.base import one_variance
 from momentfit.covariance.clusters import groupings, independent_units
@@ -41,6 +42,7 @@ _SCREEN = 1e-7  # A sample of rows that is further from singular than this clear
 _LOST = 1e-6  # G has lost a direction if only this share of its length is left.
 _FALLEN = 1e-4  # A spread that updates have cut to this share is on its way to zero.
 _STILL = 0.99  # A spread that keeps this share of itself over an update has stopped falling.
+_SHAM = 1e-4  # The level at which the first step must reject what a collapse implies.
 _SCATTER = 2_147_483_647  # A prime, whose multiples pick rows without a pattern.
 _MAX_UPDATES = 100  # Three shares that add up took at most seven.
 
@@ -121,6 +123,28 @@ def collapsed(
     except (MomentfitError, np.linalg.LinAlgError):
         pass
     return Detour()
+
+
+def is_sham(reduction: Reduction, model: MomentModel, first: FloatArray, root: FloatArray) -> bool:
+    """Whether a variance ends at zero only as one simultaneous equation turns into another.
+
+    That can be done on any data, and the first step, whose weights have the `root`, is far from it.
+    """
+    parent = unrestricted(model)[0]
+    if (layout := linear_layout.raw(parent)) is not None:
+        # The residuals then cancel column by column, though they explain different responses.
+        size = linalg.norms(layout.store.root(parent.row_weights))[:, None]
+        terms = (layout.offset, layout.coefficients(reduction.anchor))
+        responses, residuals = (len(linalg.independent(size * t, tol=_FALLEN)) for t in terms)
+        return residuals < responses
+    exact = reduction.imposed(model)[0]
+    jacobian = jacobian_of(model, first)
+    moves = exact @ jacobian @ linalg.pseudo_inverse(root @ jacobian)
+    spread = linalg.cholesky(factor_of(model, first).around(moves @ root), 1e-12)
+    if spread is None or not len(exact):
+        return False
+    missed = exact @ mean_of(model, first) @ linalg.invert_upper(spread)
+    return bool(model.row_weights.size * missed @ missed > special.chdtri(len(exact), _SHAM))
 
 
 def _vanished(reduction: Reduction) -> Detour:

@@ -212,3 +212,23 @@ def test_moments_whose_squares_overflow_are_refused():
     data = DATA.assign(y=DATA.y * 1e20, w=DATA.w * 1e150, z2=(DATA.index == 3) * 1.0)
     with pytest.raises(mf.MomentfitError):
         mf.gmm_fit(mf.moment_model(PLAIN, data=data, vcov="MDS"))
+
+
+def test_simultaneous_equations_are_not_turned_into_each_other():
+    # Updating the weights would make the two residuals proportional, as it can on any data.
+    wage, h = mf.datasets.load("wage"), "~ EXPR + MED + KWW"
+    system = mf.sys_moment_model(["LW ~ S + EXPR", "S ~ LW + MED"], h, data=wage)
+    z = np.column_stack([np.ones(len(wage)), wage[["EXPR", "MED", "KWW"]]])
+    x = [np.column_stack([z[:, 0], wage[names]]) for names in (["S", "EXPR"], ["LW", "MED"])]
+    slope = np.zeros((8, 6))
+    slope[:4, :3], slope[4:, 3:] = z.T @ x[0], z.T @ x[1]
+    sigma = np.cov(mf.residuals(mf.tsls(system)).T)
+    pull = np.linalg.solve(np.kron(sigma, z.T @ z), slope).T
+    close(
+        mf.three_sls(system).params,
+        np.linalg.solve(pull @ slope, pull @ np.r_[z.T @ wage.LW, z.T @ wage.S]),
+    )
+    robust = mf.update(system, vcov="MDS")
+    fit, first = mf.gmm_fit(robust, init_w="tsls"), mf.eval_weights(robust, w="tsls")
+    close(mf.gmm_fit(mf.convert(robust, mf.FunctionModel), init_w=first).params, fit.params, 1e-5)
+    assert fit.reduction is None

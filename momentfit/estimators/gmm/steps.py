@@ -11,7 +11,7 @@ from momentfit.covariance.specs import IID
 from momentfit.covariance.weights import MomentWeights, instrument_weights, root_of
 from momentfit.dispatch import Method
 from momentfit.errors import PassedOverWarning, SpecificationError, quietly, warn
-from momentfit.estimators.exact import collapsed, exact_moments, tell
+from momentfit.estimators.exact import collapsed, exact_moments, is_sham, tell
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
 from momentfit.estimators.gmm.cue import solve_cue
@@ -181,7 +181,8 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
         detour = collapsed(model, theta, root, lambda: second.factor, update)
         if detour.failure:
             return attrs.evolve(second, convergence=account.failing(detour.failure))
-        if detour.reduction:
+        before = root_of(first.weights or first_step_weights.raw(model), model)
+        if detour.reduction and not is_sham(detour.reduction, model, first.theta, before):
             tell(detour.reduction, model)
             return _reduced(model, detour.reduction, theta, steps, call)
         if detour.warning and steps.type == "twostep":
