@@ -39,6 +39,8 @@ from momentfit.numerics import blocks, derivatives, linalg
 from momentfit.options import flag, spelling
 from momentfit.types import FloatArray
 
+_CANCELS = 1e3  # A product this much smaller than its terms has lost digits that matter.
+
 
 def weights_root(fit: GelFit, factor: FloatArray) -> FloatArray:
     """A root of S⁻¹, or with `alpha` of 2A − ASA, given the upper triangular root of S."""
@@ -49,6 +51,18 @@ def weights_root(fit: GelFit, factor: FloatArray) -> FloatArray:
     _, singular, vectors = np.linalg.svd(factor)
     a = singular**2 / (singular**4 + fit.inner.alpha)
     return np.asarray(np.sqrt(2 * a - (a * singular) ** 2)[:, None] * vectors)
+
+
+def _weighted_jacobian(
+    model: MomentModel, theta: FloatArray, root: FloatArray, shares: FloatArray | None
+) -> FloatArray:
+    """`root` @ Σ p_i G_i. Where the product cancels, linear moments are whitened row by row."""
+    jacobian = jacobian_of(model, theta, shares)
+    found = root @ jacobian
+    cancels = (linalg.norms(np.abs(root) @ np.abs(jacobian)) > _CANCELS * linalg.norms(found)).any()
+    if shares is None or not cancels or linear_form.raw(model) is None:
+        return found
+    return np.array([shares @ jacobian_rows(model, theta, row) for row in root])
 
 
 def _pieces(fit: GelFit, with_imp_prob: bool) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -63,7 +77,7 @@ def _pieces(fit: GelFit, with_imp_prob: bool) -> tuple[FloatArray, FloatArray, F
     root = weights_root(fit, factor)
     if with_imp_prob:
         plain = getattr(fit, "plain_jacobian", False)  # A classic fit may weight S, and not G.
-        return factor, root, root @ jacobian_of(model, theta, None if plain else shares)
+        return factor, root, _weighted_jacobian(model, theta, root, None if plain else shares)
     return factor, root, whitened_jacobian(model, theta, root)
 
 
@@ -104,7 +118,7 @@ def _hessian(fit: GelFit, basis: FloatArray) -> FloatArray:
     # The conditions are −ρ′(v_i) times `rows`, and λ moves v_i by `inner.k` times as much as ν.
     rows = np.hstack([jacobian_rows(model, theta, fit.nu), g]) @ basis
     found = (rows.T * (shares * second)) @ rows
-    cross = basis[k:, k:].T @ jacobian_of(model, theta, shares * first) @ basis[:k, :k]
+    cross = _weighted_jacobian(model, theta, basis[k:, k:].T, shares * first) @ basis[:k, :k]
     found[k:, :k] += cross
     found[:k, k:] += cross.T
     return -found * np.r_[np.ones(k), np.full(model.q, fit.inner.k)]

@@ -250,8 +250,15 @@ def _trust_region(
         found = attempt(criterion.residuals, theta)
         return np.full(len(first), np.inf) if found is None else found / size
 
+    # A step can end on the very edge of the domain, from which no derivative leads away.
+    inside, on_edge = start, False
+
     def jacobian(theta: FloatArray) -> FloatArray:
-        return np.nan_to_num(criterion.jacobian(theta) / size, nan=0, posinf=0, neginf=0)
+        nonlocal inside, on_edge
+        found = criterion.jacobian(theta) / size
+        on_edge = not np.isfinite(found).all()
+        inside = inside if on_edge else theta.copy()
+        return np.nan_to_num(found, nan=0, posinf=0, neginf=0)
 
     try:
         result = scipy.optimize.least_squares(
@@ -272,4 +279,4 @@ def _trust_region(
         ArithmeticError,
     ):  # It overflowed, or moved the start off a bound and out of the domain.
         return start, 0
-    return result.x, int(result.njev or 0)
+    return inside if on_edge else result.x, int(result.njev or 0)
