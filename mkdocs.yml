@@ -66,6 +66,7 @@ nav:
       - formulas-and-data.md
       - gmm.md
       - covariances.md
+      - few-clusters.md
       - convergence.md
       - restrictions.md
       - gel.md
