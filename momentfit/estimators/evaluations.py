@@ -1,5 +1,6 @@
 """A model's mean moments near a point, and whether they move as their Jacobian says."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -123,7 +124,10 @@ class Evaluations:
 
         size = root_mean_squares(moments(self.model, theta))
         size = np.where(self.floored(theta), np.inf, linalg.nonzero(size))
-        return has_jump(rows, 0, 1) or has_jump(rows, -1, 0)
+        # Rows cross their steps one after another. A lone jump may be a smooth function that
+        # saturates, as where a coefficient of a huge term changes its sign.
+        stretches = (low for low in (0, -0.5, 0.5, -1) if has_jump(rows, low, low + 0.5))
+        return len(list(itertools.islice(stretches, 2))) > 1
 
 
 def _within(function: Function, theta: FloatArray, region: Region) -> FloatArray | None:

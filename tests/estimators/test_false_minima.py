@@ -150,11 +150,12 @@ def test_steps_beside_smooth_terms_fail_the_check(name):
         lambda t: np.clip(SAMPLE - t[0], -0.1, 0.1),
         lambda t: np.tanh((SAMPLE - t[0]) * 50),
         lambda t: SAMPLE - t[0] if t[0] < SAMPLE.mean() + 0.05 else np.full(200, 1e6),
+        lambda t: SAMPLE - t[0] + (SAMPLE > 2) * (np.tanh(1e20 * (t[0] - SAMPLE.mean() + 0.1)) - 1),
     ],
-    ids=["kinks", "steep", "penalty"],
+    ids=["kinks", "steep", "penalty", "saturated"],
 )
 def test_what_only_resembles_steps_passes(g):
-    assert mf.gmm_fit(of_function(g, [0.9])).converged
+    assert mf.gmm_fit(of_function(g, [SAMPLE.mean() - 0.02])).converged
 
 
 @pytest.mark.filterwarnings("ignore:Redundant moments")
