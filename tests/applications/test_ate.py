@@ -293,8 +293,7 @@ def test_bad_input(g, balm, options, error, words):
     [
         lambda fit: mf.gmm_fit(fit.model),
         lambda fit: mf.gel_fit(mf.drop_moments(fit.model, "t:x")),
-        lambda fit: mf.update(fit, vcov=mf.Cluster("arm")),
-        lambda fit: mf.update(fit, obs_weights=mf.FrequencyWeights("flag")),
+        lambda fit: mf.update(fit, vcov="HAC"),
         lambda fit: mf.update(fit, smooth=mf.Smoothing.window("truncated", 1)),
         lambda fit: mf.bootstrap(fit, 9, scheme="pairs"),
         lambda fit: mf.marginal(fit.model),

@@ -171,5 +171,5 @@ def test_refusals():
         mf.get_k(model, -1)
     with pytest.raises(mf.IdentificationError, match="collinear"):
         mf.lse(mf.moment_model("y ~ x + I(2 * x)", "~ z1 + z2", data=d))
-    with pytest.raises(mf.SpecificationError, match="rob_to_miss"):
-        mf.kclass_fit(model).vcov(rob_to_miss=True)
+    with pytest.raises(mf.SpecificationError, match="rob_to_miss and sandwich"):
+        mf.kclass_fit(model).vcov(rob_to_miss=True, sandwich=True)

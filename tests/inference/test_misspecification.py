@@ -129,8 +129,6 @@ def test_a_system_by_two_stage_least_squares_is_its_equations():
 
 
 def test_what_it_does_not_cover():
-    with pytest.raises(mf.SpecificationError, match="clustered by group"):
-        mf.vcov(mf.gmm_fit(mf.update(model(), vcov=mf.Cluster("group"))), rob_to_miss=True)
     with pytest.raises(mf.SpecificationError, match="binds"):
         mf.vcov(mf.gmm_fit(model(), bounds={"x": (None, 0)}), rob_to_miss=True)
     with pytest.raises(mf.SpecificationError, match="eta needs 8 values"):

@@ -84,8 +84,7 @@ def draw(data, kind, without=(), covariances=tuple(COVARIANCES)):
 @given(st.data(), st.sampled_from(list(NEUTRAL)))
 def test_a_neutral_step_changes_nothing(kind, data, name):
     case = draw(data, kind)
-    weights, at = name.startswith("unit"), data.draw(st.integers(0, len(case.chain)))
-    assume(not weights or kind != "treatment")
+    at = data.draw(st.integers(0, len(case.chain)))
     assume(name != "unit counts" or (case.covariance != "HAC" and kind != "simulated"))
     # Sampling weights leave no homoskedastic covariance, and the k-class reads one plain equation.
     assume(name != "unit weights" or (case.covariance != "IID" and case.estimator != "3SLS"))
@@ -117,7 +116,7 @@ def test_new_settings_equal_building_afresh(kind, data, through_fit):
     frame = case.data
     frame["group"] = frame.group.mask(frame.index % 13 == 0)
     frame["share"] = frame.share.mask(frame.index % 17 == 3)
-    weights = st.sampled_from([None, mf.SamplingWeights("share")] * (kind != "treatment") or [None])
+    weights = st.sampled_from([None, mf.SamplingWeights("share")])
     old = data.draw(st.sampled_from([c for c in COVARIANCES if applies(kind, c, case.estimator)]))
     before, after = (None if case.estimator == "3SLS" else data.draw(weights) for _ in range(2))
     model = case.apply(case.base(frame, vcov=COVARIANCES[old], obs_weights=before))
@@ -149,9 +148,7 @@ def test_a_subset_equals_the_model_of_those_rows(kind, data):
     case.same(STEPS["subset"](case.apply(case.base())), case.apply(case.base(frame[frame.keep])))
 
 
-@pytest.mark.parametrize(
-    "kind", [k for k in MODELS | LEARNING if k not in ("simulated", "treatment")]
-)
+@pytest.mark.parametrize("kind", [k for k in MODELS | LEARNING if k != "simulated"])
 @seeded
 @given(st.data())
 def test_frequency_weights_equal_repeated_rows(kind, data):

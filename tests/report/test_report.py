@@ -235,7 +235,8 @@ def test_weak_instruments_get_advice_that_works():
 @pytest.mark.parametrize("vcov", [mf.IID(), mf.Cluster("firm")])
 def test_a_dask_frame_gives_the_same_summary(vcov):
     fits = (mf.gmm_fit(model(data=d, vcov=vcov)) for d in (DATA, dd.from_pandas(DATA, 2)))
-    assert len({str(fit.summary()) for fit in fits}) == 1
+    advice = "Warnings\n- With 25 clusters"  # Its remedies need the rows.
+    assert len({str(fit.summary()).partition(advice)[0].strip() for fit in fits}) == 1
 
 
 def test_compare_matches_parameters_by_name():

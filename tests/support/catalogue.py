@@ -81,7 +81,9 @@ MODELS = {
     "merged": _merged,
     "panel": _panel,
     "simulated": _simulated,
-    "treatment": lambda data, **s: mf.ate_gel("y ~ treated", "~ w + z1", data=data).model,
+    "treatment": lambda data, **s: mf.update(
+        mf.ate_gel("y ~ treated", "~ w + z1", data=data).model, **s
+    ),
     "user's": lambda data, **s: mf.update(own_line(data), **s),
     "user's solver": lambda data, **s: mf.convert(_linear(data, **s), Ridge, penalty=0.05),
     "user's wrapper": lambda data, **s: Scaled.of(_linear(data, **s), by=2.0),
@@ -155,7 +157,7 @@ ESTIMATORS = {
 def applies(kind, covariance="MDS", estimator="twostep"):
     """Whether the combination has a meaning. The others' refusals have tests of their own."""
     if kind == "treatment":
-        return covariance == "MDS" and estimator in ("EL", "ET")
+        return covariance in ("MDS", "Cluster") and estimator in ("EL", "ET")
     if (kind, covariance) in (("panel", "HAC"), ("user's wrapper", "IID")):
         return False
     if estimator == "LIML":
