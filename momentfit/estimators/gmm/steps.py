@@ -141,7 +141,7 @@ def _first_weights(model: MomentModel, steps: _Steps) -> MomentWeights:
         return instrument_weights(model)
     if steps.init_w == "EbyE":
         separable(model, _EACH)
-    return first_step_weights.raw(model)
+    return as_weights(model, first_step_weights.raw(model))
 
 
 def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
@@ -181,7 +181,7 @@ def _efficient(model: MomentModel, steps: _Steps, call: Call) -> GmmFit:
         detour = collapsed(model, theta, root, lambda: second.factor, update)
         if detour.failure:
             return attrs.evolve(second, convergence=account.failing(detour.failure))
-        before = root_of(first.weights or first_step_weights.raw(model), model)
+        before = root_of(first.weights or _first_weights(model, steps), model)
         if detour.reduction and not is_sham(detour.reduction, model, first.theta, before):
             tell(detour.reduction, model)
             return _reduced(model, detour.reduction, theta, steps, call)

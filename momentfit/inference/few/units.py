@@ -1,7 +1,10 @@
 """The independent units of a model, which the jackknife leaves out and the wild test flips."""
 
+from typing import Any
+
 import attrs
 import numpy as np
+import pandas as pd
 
 from momentfit.covariance.base import is_standard
 from momentfit.covariance.clusters import groupings
@@ -52,6 +55,7 @@ class Units:
     """Each row's cluster, if there are any."""
     sizes: FloatArray
     """The observations in each cluster, or the repeats of each row. Some may be zero."""
+    labels: Any = None
 
     @classmethod
     def of(cls, model: MomentModel, purpose: str) -> "Units":
@@ -59,7 +63,10 @@ class Units:
             raise SpecificationError(f"{purpose} works on independent units, and {obstacle}.")
         if isinstance(model.vcov, Cluster):
             (grouping,) = groupings(model.vcov, model)
-            return cls(model, grouping.codes, grouping.sizes)
+            # In the order of the labels, so that a seed's signs do not depend on that of the rows.
+            order = np.argsort(pd.factorize(grouping.labels, sort=True)[0])
+            codes = np.argsort(order)[grouping.codes]
+            return cls(model, codes, grouping.sizes[order], grouping.labels[order])
         counts = model.row_weights.counts
         return cls(model, None, np.ones(model.n) if counts is None else counts)
 
@@ -88,7 +95,7 @@ class Units:
         """Cluster or row j, in the user's labels."""
         spec, index = self.model.vcov, self.model.sample_rows.index
         if isinstance(spec, Cluster):
-            label = groupings(spec, self.model)[0].labels[j : j + 1].tolist()[0]
+            label = self.labels[j : j + 1].tolist()[0]
             return f"{label_of(spec.cluster[0], 'cluster')} {label!r}"
         return f"{index.name or 'row'} {index[j : j + 1].tolist()[0]!r}"
 
