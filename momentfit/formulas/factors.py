@@ -54,6 +54,10 @@ class Reader:
             self._numbers[name] = as_numbers(self.cells(name))
         return self._numbers[name]
 
+    def amounts(self, name: str) -> FloatArray | None:
+        """Return a column as floats, or None if it holds something else or declares categories."""
+        return self.numbers(name) if declared_levels(self.cells(name)) is None else None
+
     def rounded(self, names: Iterable[str]) -> frozenset[str]:
         """Return those of the columns that lost digits by being stored as float32."""
         return frozenset(name for name in names if is_rounded(self.cells(name)))
@@ -147,6 +151,8 @@ class Match(Factor):
 
     text: str
     equal: bool
+    beside: frozenset[str] = frozenset()
+    """What else the expression compares the column with. Its writer has seen those labels."""
 
     def learn(self, reader: Reader) -> None:
         if self.key in reader.states:
@@ -160,8 +166,8 @@ class Match(Factor):
                 f"{self.label} compares {name} with a value that it never takes in the rows used. "
                 f"Its values are: {listing(map(repr, levels))}."
             )
-        check_match(name, self.text, present)
-        reader.states[self.key] = frozenset(present)
+        check_match(name, self.text, present, self.beside)
+        reader.states[self.key] = self.beside.union(present)
 
     def values(self, reader: Reader) -> FloatArray:
         codes, levels = distinct(self.variables[0], reader.cells(self.variables[0]))

@@ -1,5 +1,6 @@
 """The usual slips in a moment function, caught at its first call."""
 
+import operator
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from narwhals.dependencies import is_polars_dataframe, is_polars_series
 
+from momentfit.data.sample import Sample
 from momentfit.errors import MomentfitWarning, SpecificationError, warn
 from momentfit.numerics import linalg
 from momentfit.types import FloatArray
@@ -68,6 +70,23 @@ def check_shape(rows: FloatArray, x: Any, k: int) -> None:
         )
 
 
+def in_order_of(result: Any, sample: Sample) -> Sample:
+    """The data's rows in the order of the function's result, if that has their labels.
+
+    An index 0, ..., n − 1 says nothing, since pandas gives it to anything that has none.
+    """
+    table = sample.table
+    if not isinstance(result, (pd.DataFrame, pd.Series)) or not table.labelled:
+        return sample
+    mine, theirs = table.index, result.index
+    if theirs.equals(mine) or theirs.equals(pd.RangeIndex(table.n)):
+        return sample
+    if not (mine.is_unique and theirs.is_unique and mine.nlevels == theirs.nlevels):
+        return sample
+    rows = mine.get_indexer(theirs)
+    return sample if rows.min() < 0 else Sample(table.take(rows))
+
+
 def fresh(x: Any) -> Any:
     """`x` with new containers and frames, so that assigning to them leaves `x` as it is."""
     if isinstance(x, (pd.DataFrame, pd.Series)):
@@ -77,6 +96,21 @@ def fresh(x: Any) -> Any:
     if type(x) is dict:
         return {key: fresh(part) for key, part in x.items()}
     return type(x)(map(fresh, x)) if type(x) in (list, tuple) else x
+
+
+def guarded(x: Any) -> Any:
+    """`x` with new frames round the same columns, which costs no copy.
+
+    A write that changes nothing at the start, as subtracting θ = 0, shows only at a later call.
+    """
+    if type(x) is np.ndarray:
+        return x
+    if type(x) in (dict, list, tuple):
+        parts = x.values() if type(x) is dict else x
+        if len(x) > _FEW or all(map(operator.is_, new := list(map(guarded, parts)), parts)):
+            return x
+        return dict(zip(x, new, strict=True)) if type(x) is dict else type(x)(new)
+    return x.copy(deep=False) if isinstance(x, (pd.DataFrame, pd.Series)) else fresh(x)
 
 
 def is_unchanged(copy: Any, x: Any) -> bool:
