@@ -16,7 +16,7 @@ BUILT_BY_USERS = (
     *(mf.MultiStart, mf.LocalSearch, mf.CressieRead, mf.Smoothing),
     *(mf.MomentModel, mf.Fit, mf.Call, mf.Convergence, mf.Solution, mf.GelSolution, mf.TestResult),
 )
-INTERNAL_KEYWORDS = {"origin"}
+INTERNAL_KEYWORDS = {"origin", "absorbed_effects"}
 
 
 def signature(thing):

@@ -9,9 +9,6 @@ from momentfit.generics.private import count_effects
 from momentfit.models.base import MomentModel, counts_of_effects
 from momentfit.types import IntArray
 
-MARKED_INFLATION = 1.1
-"""Above this φ the effects tie the units together enough to mislead methods that resample them."""
-
 
 def clusterings(model: MomentModel) -> list[IntArray]:
     """Each row's cluster, for each clustering variable of the model's covariance."""

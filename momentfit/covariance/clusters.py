@@ -17,6 +17,8 @@ from momentfit.numerics import blocks
 from momentfit.numerics.blocks import Blocks
 from momentfit.types import FloatArray, IntArray
 
+_EXPECTED = 2**12  # Clusters. The table of labels grows if need be; by default it has one per row.
+
 
 @attrs.frozen(eq=False)
 class Grouping:
@@ -45,7 +47,7 @@ def _coded(spec: Cluster, model: MomentModel) -> list[tuple[IntArray, Any, int]]
         doubts: list[Note] = []
         for reference in spec.cluster:
             name = label_of(reference, "The cluster variable")
-            codes, labels = pd.factorize(sample.lookup(reference, name))
+            codes, labels = _numbered(sample.lookup(reference, name))
             if codes.min() < 0:
                 raise DataError(
                     f"{name} is missing in {(codes < 0).sum()} of the model's {model.n} rows. "
@@ -74,6 +76,13 @@ def check_clusters(model: MomentModel) -> None:
     """Warn of doubtful labels of clusters in memory, for a fit that has not needed S yet."""
     if isinstance(model.vcov, Cluster) and type(model.sample_rows) is Sample:
         _coded(model.vcov, model)
+
+
+def _numbered(column: "pd.Series[Any]") -> tuple[Any, Any]:
+    if not (isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"):
+        return pd.factorize(column)
+    codes, labels = pd.factorize(column.to_numpy(), size_hint=_EXPECTED)  # A Series takes no hint.
+    return codes, pd.Index(labels)
 
 
 def groupings(spec: Cluster, model: MomentModel) -> list[Grouping]:

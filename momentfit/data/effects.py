@@ -10,7 +10,7 @@ import pandas as pd
 
 from momentfit.data.cells import SINGLE_ROUNDING
 from momentfit.data.labels import check_labels
-from momentfit.data.sample import Memo, Reference, Sample, snapshot
+from momentfit.data.sample import Memo, OnRows, Reference, Sample, snapshot
 from momentfit.data.store import Store
 from momentfit.data.tables import Table, complete_rows
 from momentfit.errors import DataError, SpecificationError
@@ -139,6 +139,12 @@ class Effect:
 
 def read_effects(named: Named, sample: Sample, missing: str) -> tuple[list[Effect], Any]:
     """The effects on the rows that have them all, and those rows; None if that is every row."""
+    rows, given = None, [each for references in named.values() for each in references]
+    for each in given:
+        # Values that were given for the rows left by earlier effects are missing in the others.
+        if isinstance(each, OnRows) and (at := each.sample.positions_of(sample)).min() < 0:
+            kept = np.flatnonzero(at >= 0)
+            rows, sample = kept if rows is None else rows[kept], sample.take(kept)
     found = {
         name: {
             (each if isinstance(each, str) else name): sample.lookup(each, f"The effect {name}")
@@ -147,8 +153,9 @@ def read_effects(named: Named, sample: Sample, missing: str) -> tuple[list[Effec
         for name, references in named.items()
     }
     needed = {part: column for columns in found.values() for part, column in columns.items()}
-    if (rows := complete_rows(Table.empty(sample.n), (), missing, needed)) is not None:
-        found = {name: {p: c.iloc[rows] for p, c in parts.items()} for name, parts in found.items()}
+    if (full := complete_rows(Table.empty(sample.n), (), missing, needed)) is not None:
+        found = {name: {p: c.iloc[full] for p, c in parts.items()} for name, parts in found.items()}
+        rows = full if rows is None else rows[full]
     return [Effect.of(name, columns) for name, columns in found.items()], rows
 
 

@@ -212,7 +212,7 @@ def _absorbed_coefficients(model: AbsorbedModel, theta: FloatArray) -> FloatArra
 def _absorbed_fitted(model: AbsorbedModel, theta: FloatArray | None = None) -> Any:
     point = require_theta(theta, model)
     try:
-        left = model.own_rows(fitted.raw(model.parent, point)) + model.errors(point)
+        left: Any = model.own_rows(fitted.raw(model.parent, point)) + model.errors(point)
     except SpecificationError:
         left = model.own_rows(model_response(model.parent))
     return left - residuals.raw(model, point)

@@ -63,7 +63,7 @@ class Dummies:
             ends = np.pad(links.indptr, (0, self.sizes[j]), "edge")
             parts = links.data, links.indices + self.sizes[i], ends
             graph = scipy.sparse.csr_array(parts, (size, size))
-            found = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+            found: Any = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
             self._components[i, j] = found[: self.sizes[i]], found[self.sizes[i] :]
         return self._components[i, j]
 

@@ -74,7 +74,10 @@ def _linear_conversion(model: LinearModel, cls: type, **fields: Any) -> Any:
         raw = [effects_of(model).restored(model.store, j) for j in range(model.store.width)]
         plain = attrs.evolve(model, store=Store(np.array(raw).T), absorbed_effects=None)
         found = AbsorbedModel.of(_linear_conversion(plain, cls, **fields))
-        same = {"store": model.store, "instrument_positions": model.instrument_positions}
+        same: dict[str, Any] = {
+            "store": model.store,
+            "instrument_positions": model.instrument_positions,
+        }
         return attrs.evolve(found, absorbed_effects=model._absorbed_effects, **same)
     columns = model.store.columns
     variables = {f"x{j}": columns[:, at] for j, at in enumerate(model.regressor_positions)}

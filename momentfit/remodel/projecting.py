@@ -105,8 +105,8 @@ class Projection:
         if is_plain_system(model):
             parts = [self.apply(part, step, **fields) for part in model.equations]
             like = stack(model.equation_names, share_store(parts))
-            names = ("equations", "positions", "par_names", "mom_names")
-            shared |= {name: getattr(like, name) for name in names}
+            stacked = ("equations", "positions", "par_names", "mom_names")
+            shared |= {name: getattr(like, name) for name in stacked}
             notes = tuple(dict.fromkeys((*model.notes, *like.notes)))
             return attrs.evolve(model, theta0=_start(model, like.par_names), notes=notes, **shared)
         old, found = model._absorbed_effects, _as_equation(model)

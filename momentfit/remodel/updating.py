@@ -11,6 +11,7 @@ from momentfit.data.effects import Named
 from momentfit.data.sample import Sample
 from momentfit.dispatch import Composite, packaged_base
 from momentfit.errors import DataError, MomentfitWarning, SpecificationError, recording, warn
+from momentfit.generics.models import residuals
 from momentfit.generics.private import describe
 from momentfit.generics.remodel import absorb, update
 from momentfit.keywords import Keywords
@@ -86,7 +87,7 @@ def _updated_model(model: MomentModel, **changes: Any) -> MomentModel:
     if "absorb" in changes and "absorb" not in _fields(model):
         if not has_new_rows(changes, model) and changes["absorb"] is not None:
             changes["absorb"] = Resolved(read_named(changes["absorb"], model))
-        if model._absorbed_effects is None and not isinstance(model, Mapped):
+        if model._absorbed_effects is None and not _absorbs_beneath(model):
             effects = changes.pop("absorb")
             return maybe_smooth(absorb.raw(update.raw(model, **changes), effects), choice)
     if not isinstance(model, BuiltModel | Remodel):
@@ -97,6 +98,12 @@ def _updated_model(model: MomentModel, **changes: Any) -> MomentModel:
         with recording():
             model = (_rewrapped if isinstance(model, Remodel) else _rebuilt)(model, changes)
     return maybe_smooth(model, choice)
+
+
+def _absorbs_beneath(model: MomentModel) -> bool:
+    """Whether new effects are for the parent, since the model has no residual but the parent's."""
+    own = residuals.dispatch(type(model)) is not residuals.dispatch(MomentModel)
+    return isinstance(model, Mapped) or (isinstance(model, Remodel) and not own)
 
 
 def _rewrapped(model: Any, changes: dict[str, Any]) -> MomentModel:

@@ -6,12 +6,13 @@ import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
 
 import numpy as np
 
 import momentfit as mf
 from tests.benchmarks.peers import time_python
-from tests.benchmarks.workloads import WORKLOADS, count_frame, iv_frame
+from tests.benchmarks.workloads import WORKLOADS, career_frame, count_frame, iv_frame, with_effects
 
 
 def scaling():
@@ -46,14 +47,32 @@ def wide():
     return converged, f"wide fits {'converged' if converged else 'did not all converge'}"
 
 
-def memory():
-    """The linear fit's peak extra memory, beside the size of its data."""
-    work = WORKLOADS["linear"](1)
+def _peak(work):
+    work.python["ours"]()  # It loads SciPy's modules.
     tracemalloc.start()
     work.python["ours"]()
     ratio = tracemalloc.get_traced_memory()[1] / work.data.memory_usage().sum()
     tracemalloc.stop()
-    return ratio <= 1.5, f"peak extra memory {ratio:.2f}x the data"
+    return ratio
+
+
+def memory():
+    """Peak extra memory of the linear fit, and of that with effects, beside the data's size."""
+    plain, absorbed = (_peak(WORKLOADS[name](1)) for name in ("linear", "absorbed"))
+    verdict = f"peak extra memory {plain:.2f}x the data, and {absorbed:.2f}x with absorbed effects"
+    return plain <= 1.5 and absorbed <= 3, verdict
+
+
+def worker_firm():
+    """A million rows of thinly connected workers and firms, each design within five seconds."""
+    designs = {"skewed sizes": (30_000, False), "a ring": (10_000, True)}
+    times = {}
+    for name, (firms, ring) in designs.items():
+        work = with_effects(name, career_frame(100_000, firms, ring), None)
+        with warnings.catch_warnings(action="error", category=mf.ConvergenceWarning):
+            times[name] = time_python(work.python["ours"])[0]
+    verdict = ", ".join(f"{seconds:.2f} s for {name}" for name, seconds in times.items())
+    return max(times.values()) <= 5, f"worker and firm effects take {verdict}"
 
 
 def importing():
@@ -104,4 +123,4 @@ def function_share():
     return min(shares) >= 0.8 and not any(repeats), f"{verdict}; {sum(repeats)} calls repeated"
 
 
-LIMITS = {f.__name__: f for f in (scaling, wide, memory, importing, function_share)}
+LIMITS = {f.__name__: f for f in (scaling, wide, memory, worker_firm, importing, function_share)}

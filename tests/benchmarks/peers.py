@@ -1,6 +1,6 @@
 """Time momentfit beside the peers that are installed, and check that the estimates agree.
 
-Peers: linearmodels and statsmodels (pip), and R's gmm (Debian's r-cran-gmm).
+Peers: linearmodels, statsmodels and pyfixest (pip), and R's gmm (Debian's r-cran-gmm).
 """
 
 import shutil

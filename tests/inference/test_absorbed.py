@@ -121,10 +121,11 @@ def test_intervals_end_where_their_tests_reject(spec):
     for kind in "KS":
         ends = np.ravel(mf.conf_set(model, "x", type=kind).intervals)
         close([mf.k_test(model, {"x": end})[kind].pvalue for end in ends], [0.05] * len(ends), 1e-4)
-    for fit in (mf.gmm_fit(model, "cue"), mf.gel_fit(model), mf.kclass_fit(absorbed("iid"))):
-        for end in np.ravel(mf.confint(fit, "x", type="invLR")):
-            fewer = mf.update(fit, model=mf.rest_model(fit.model, {"x": end}))
-            close(mf.hypothesis_test(fit, fewer, type="LR").pvalue, 0.05, 1e-4)
+    for name in ["twostep", "cue", "EL"] + ["LIML"] * (spec == mf.IID()):
+        ours, theirs = (ESTIMATORS[name](each) for each in (model, by_hand(model)))
+        for kind in ("invLR", "invLM"):
+            want = mf.confint(theirs, "x", type=kind, corr=phi(model))
+            close(mf.confint(ours, "x", type=kind), want, 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -178,3 +179,5 @@ def test_a_cluster_drawn_twice_is_two_clusters_with_effects_of_their_own():
 def test_resampling_warns_of_small_levels_that_cross_the_units():
     with pytest.warns(mf.NumericalWarning, match="std_errors"):
         mf.bootstrap(mf.tsls(absorbed(mf.Cluster("firm"))), 3, seed=1, n_jobs=1)
+    with pytest.warns(mf.NumericalWarning, match="rejects too often"):
+        mf.wild_test(absorbed("MDS"), "x = 0.5", reps=19)

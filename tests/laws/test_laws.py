@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import momentfit as mf
 from tests.support.catalogue import (
     COVARIANCES,
+    EFFECTS,
     ESTIMATORS,
     LEARNING,
     MODELS,
@@ -197,7 +198,7 @@ def test_a_restriction_equals_substitution(kind, data):
 @settings(seeded, max_examples=max(EXAMPLES // 3, 1))
 @given(st.data())
 def test_n_jobs_changes_nothing(kind, data):
-    case = draw(data, kind)
+    case = draw(data, kind, covariances=("Cluster",) if "absorbed" in kind else tuple(COVARIANCES))
     fit = ESTIMATORS[case.estimator](case.apply(case.base()))
     alone = mf.bootstrap(fit, 3, seed=1, n_jobs=1)
     with joblib.parallel_config(backend=data.draw(st.sampled_from(["loky", "threading"]))):
@@ -264,3 +265,15 @@ def test_a_redundant_equation_changes_nothing(data):
         figures = case.figures(three)
     extra = np.add.outer([two.k, three.k + two.k], range(3)).ravel()
     close(np.delete(figures, extra), case.figures(two), 2e-5, 1e-6)
+
+
+@seeded
+@given(st.data(), st.sampled_from(["2SLS", "LIML"]), st.booleans())
+def test_absorbing_equals_dummies(data, estimator, counted):
+    case = draw(data, "absorbed", without=["restrict", "shift"], covariances=("IID", "MDS"))
+    settings = {"vcov": COVARIANCES[case.covariance]}
+    settings |= {"obs_weights": mf.FrequencyWeights("count")} if counted else {}
+    dummies = "".join(f" + C({name})" for name in EFFECTS)
+    plain = mf.moment_model(EQUATION + dummies, INSTRUMENTS + dummies, data=case.data, **settings)
+    fits = (ESTIMATORS[estimator](case.apply(m)) for m in (case.base(**settings), plain))
+    close(*(mf.confint(fit, ["x", "w"], df_adj=True) for fit in fits))

@@ -1,4 +1,4 @@
-"""Absorbed effects: the model, its rows and its re-modellings, against dummies and building afresh."""
+"""Absorbed effects: rows and re-modellings, against dummies and building afresh."""
 
 import pickle
 
@@ -217,11 +217,12 @@ def test_a_subclass_with_its_own_residual_is_projected_after_it():
     model = mf.absorb(mf.convert(linear(absorb=None), cls), BOTH)
     with pytest.raises(mf.IdentificationError, match=r"Intercept.*absorbed"):
         mf.tsls(model)
-    same_fit(mf.tsls(mf.rest_model(model, "Intercept = 0")), mf.tsls(nonlinear()), 1e-5)
+    got, want = mf.tsls(mf.rest_model(model, "Intercept = 0")), mf.tsls(nonlinear())
+    close([got.params, errors(got)], [want.params, errors(want)], 1e-5)
 
 
 def test_a_start_leaves_out_the_constant():
-    assert linear(theta0={"x": 1, "w": 2}).theta0.to_dict() == {"x": 1, "w": 2}
+    assert linear(theta0=[0, 1, 2]).theta0.to_dict() == {"x": 1, "w": 2}
     assert mf.update(linear(), theta0=[1, 2], data=careers(1)).theta0.to_list() == [1, 2]
 
 

@@ -11,6 +11,7 @@ from tests.support.extensions import Ridge, Scaled, line_moments, own_line
 from tests.support.samples import EQUATION, INSTRUMENTS, instrumented
 
 START = {"a": 1, "b": 0.5, "c": 0.2}
+EFFECTS = ["block", "treated"]
 
 
 def sample(seed, n=160):
@@ -20,6 +21,7 @@ def sample(seed, n=160):
     for t in range(5):
         data[f"shock{t}"] = rng.normal(size=n)
         data[f"level{t}"] = level = 0.5 * level + effect + data[f"shock{t}"] + rng.normal(size=n)
+    data["block"] = data.group % 5
     return data.assign(treated=(data.z3 + rng.normal(size=n) * 4 > 0) * 1, keep=data.z2 < 1)
 
 
@@ -51,6 +53,11 @@ def _merged(data, **settings):
     return mf.merge(_linear(data, **settings), other)
 
 
+def _absorbed_curve(data, **settings):
+    curve, start = "level ~ exp((1 + b*x + c*w)/2)", {"b": 0.5, "c": 0.2}
+    return mf.moment_model(curve, INSTRUMENTS, data=data, theta0=start, absorb=EFFECTS, **settings)
+
+
 def _panel(data, **settings):
     formula, limits = "level ~ lag(level) + shock", {"level": (2, 3)}
     model = mf.panel_model(
@@ -79,6 +86,8 @@ MODELS = {
     "function": lambda data, **s: mf.moment_model(line_moments, data, theta0=START, **s),
     "system": _system,
     "merged": _merged,
+    "absorbed": lambda data, **s: _linear(data, absorb=EFFECTS, **s),
+    "absorbed curve": _absorbed_curve,
     "panel": _panel,
     "simulated": _simulated,
     "treatment": lambda data, **s: mf.update(
@@ -96,7 +105,7 @@ LEARNING = {
 }
 """Kinds apart: a subset keeps what they learnt, so it is not the model built on its rows."""
 
-OWN_ESTIMATES = {"panel", "treatment", "user's solver"}
+OWN_ESTIMATES = {"absorbed", "absorbed curve", "panel", "treatment", "user's solver"}
 """The kinds whose fits differ by design from those of a function with the same moments."""
 
 
@@ -161,7 +170,10 @@ def applies(kind, covariance="MDS", estimator="twostep"):
     if (kind, covariance) in (("panel", "HAC"), ("user's wrapper", "IID")):
         return False
     if estimator == "LIML":
-        return kind == "linear"
+        return kind in ("linear", "absorbed")
     if estimator in ("2SLS", "3SLS"):
-        return kind in ("linear", "nonlinear", "system", "merged", "user's solver")
+        return (
+            kind in ("linear", "nonlinear", "system", "merged", "user's solver")
+            or "absorbed" in kind
+        )
     return (kind, estimator) != ("user's solver", "cue")

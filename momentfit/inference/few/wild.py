@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from scipy.linalg import null_space
 
+from momentfit.covariance.absorbed import inflation
 from momentfit.covariance.specs import MDS
 from momentfit.covariance.weights import root_of
 from momentfit.errors import (
@@ -37,6 +38,7 @@ from momentfit.types import FloatArray
 
 TOO_FEW = 5
 """With this many units or fewer, the least p-value is above 5%."""
+_MARKED_INFLATION = 1.2  # Signs cannot mimic φ. From here on a 5% test rejects over 7%.
 
 
 @attrs.frozen(kw_only=True, repr=False)
@@ -130,6 +132,11 @@ def prepared(model: MomentModel, reps: int, seed: Seed, purpose: str) -> tuple[U
     """The model's units, and their signs."""
     reps, seed, _ = read_run(reps, 1, seed, None)
     units = Units.of(model, purpose)
+    if inflation(model) > _MARKED_INFLATION:
+        warn(
+            f"The absorbed effects have small levels that tie the {units.word} together, so the "
+            "wild test rejects too often. Cluster so that those levels lie within the clusters."
+        )
     return units, Signs(units.count, reps, seed)
 
 

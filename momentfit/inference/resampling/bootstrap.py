@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.covariance.absorbed import MARKED_INFLATION, inflation
+from momentfit.covariance.absorbed import inflation
 from momentfit.data.order import check_order, drawing
 from momentfit.dispatch import packaged_base
 from momentfit.errors import (
@@ -36,6 +36,8 @@ from momentfit.options import listing
 from momentfit.remodel.base import original
 from momentfit.remodel.restricted import unrestricted
 from momentfit.remodel.selection import OtherMomentsError
+
+_MARKED_INFLATION = 1.1  # From this φ on, absorbed effects spread the draws by 5% or more.
 
 
 @attrs.frozen(eq=False)
@@ -181,7 +183,7 @@ def _fit_bootstrap(
             obstacle = "The test does not follow recentred moments. Use scheme='implied'."
     if isinstance(plan.units, CircularBlocks):
         check_order(plan.sample.sample_rows)
-    if inflation(fit.model) > MARKED_INFLATION:
+    if inflation(fit.model) > _MARKED_INFLATION:
         warn(
             "The absorbed effects have small levels that cross the clusters, so the draws spread "
             "too widely and std_errors is too large. The intervals of confint are not affected."
