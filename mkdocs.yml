@@ -72,6 +72,7 @@ nav:
       - gel.md
       - weak-instruments.md
       - systems.md
+      - fixed-effects.md
       - panels.md
       - treatment-effects.md
       - simulated-moments.md

@@ -206,6 +206,10 @@ class Effects:
         return Dummies([s.codes for s in sets], [len(s.labels) for s in sets], self.weights)
 
     @property
+    def rank(self) -> int:
+        return self.dummies.rank(self.order)
+
+    @property
     def words(self) -> str:
         return listing(effect.name for effect in self.each)
 
@@ -220,7 +224,7 @@ class Effects:
         df = self.dummies.rank(charged) if charged else 1
         levels = {effect.name: len(effect.labels) for effect in self.each}
         factor = (self.size - bool(clusterings)) / (self.size - df)
-        return Absorbed(levels, self.dummies.rank(self.order), df, len(self.singletons), factor)
+        return Absorbed(levels, self.rank, df, len(self.singletons), factor)
 
     def project(self, values: Any, noise: float = 0.0) -> tuple[FloatArray, FloatArray]:
         """The residuals of a column or a matrix from the dummies, and the coefficients."""

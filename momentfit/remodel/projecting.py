@@ -85,10 +85,10 @@ class Projection:
         weights = given.resolve(sample) if given else None
         size = weights.size if weights else sample.n
         effects = Effects(tuple(each), weights.values if weights else None, size, alone)
-        if size <= sum(len(e.labels) for e in each) and size <= effects.account([]).rank:
+        if size <= sum(len(e.labels) for e in each) and size <= effects.rank:
             raise DataError(
                 f"The effects of {effects.words} leave no degrees of freedom: they count "
-                f"{effects.account([]).rank} for {size} observations. Absorb fewer effects."
+                f"{effects.rank} for {size} observations. Absorb fewer effects."
             )
         return cls(effects, rows, sample, not isinstance(asked, AllMoments))
 
@@ -127,7 +127,7 @@ class Projection:
             require_unmixed(model)
             return is_mapped(model) and not model.step.moves_rows
         if isinstance(model, Mapped):
-            return isinstance(model._absorbed_effects, Effects)
+            return not model.step.moves_rows
         # A user's re-modelling can be made again, unless it holds values for the old rows.
         sizes = [length_hint(value, -1) for value in own_fields(model, Remodel).values()]
         return model.n == model.parent.n and model.n not in sizes

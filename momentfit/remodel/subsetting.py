@@ -22,7 +22,7 @@ from momentfit.models.nonlinear import NonlinearModel
 from momentfit.models.regression import RegressionModel, screened
 from momentfit.models.system import SystemModel
 from momentfit.remodel.base import Changes, Mapped, Step, Usable, has_new_rows
-from momentfit.remodel.independence import SumClusters, sum_clusters
+from momentfit.remodel.independence import SumClusters, Weigh, absorb_weights, sum_clusters
 from momentfit.remodel.merging import share_store, stack
 from momentfit.remodel.projecting import AllMoments, Drawn, Projection, not_anew
 from momentfit.remodel.restricted import Restrict
@@ -125,10 +125,12 @@ def _absorbed_anew(model: MomentModel, rows: Any) -> MomentModel:
     step, effects = Subset.of(model, rows), model._absorbed_effects
     if isinstance(model, Mapped) and isinstance(model.step, SumClusters):
         return sum_clusters(_of_clusters(model.parent, model.step.codes, step.rows, rows))
+    if isinstance(model, Mapped) and isinstance(model.step, Weigh):
+        return absorb_weights(subset.raw(model.parent, rows))
     if not isinstance(effects, Effects):
         raise not_anew(model)
     alone = effects.singletons if step.automatic else effects.singletons[:0]
-    if step.mask is not None:
+    if step.mask is not None and effects.singletons.size:
         with contextlib.suppress(DataError):  # It may have been given for the model's rows alone.
             mask = Sample(step.sample.table).take(effects.singletons).lookup(step.mask, "")
             alone = effects.singletons[mask.to_numpy(dtype=bool, na_value=False)]

@@ -303,6 +303,19 @@ def test_refusals(call, error, words):
         call()
 
 
+def test_effects_that_leave_no_degrees_of_freedom_are_refused():
+    data = {"y": [1, 2, 3, 5], "x": [1, 0, 2, 7], "a": [*"0011"], "b": [*"0101"], "c": [*"0110"]}
+    with pytest.raises(mf.DataError, match="degrees of freedom"):
+        mf.moment_model("y ~ x", data=data, absorb=["a", "b", "c"])
+
+
+def test_a_subset_of_gels_weighted_rows_is_absorbed_under_the_weights():
+    weights, keep = mf.SamplingWeights("share"), DATA.z1 < 1
+    rows = mf.subset(mf.gel_fit(linear(obs_weights=weights)).model, keep)
+    got, want = mf.gel_fit(rows), mf.gel_fit(linear(DATA[keep], obs_weights=weights))
+    close([got.params, errors(got)], [want.params, errors(want)])
+
+
 def test_moments_that_are_not_the_product_are_refused():
     cls = subclass(Regression)
     mf.eval_moment.register(cls)(lambda m, t: mf.eval_moment.dispatch(Regression)(m, t).clip(-1, 1))
