@@ -68,6 +68,7 @@ nav:
       - covariances.md
       - few-clusters.md
       - convergence.md
+      - long-fits.md
       - restrictions.md
       - gel.md
       - weak-instruments.md

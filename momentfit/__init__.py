@@ -23,6 +23,7 @@ from momentfit.errors import (
     NumericalWarning,
     SpecificationError,
 )
+from momentfit.estimators.budget import Search
 from momentfit.estimators.fit import Call, Convergence, Fit, Solution
 from momentfit.estimators.gel.fits import GelFit, GelSolution, ImpliedProbabilities
 from momentfit.estimators.gel.multipliers import Multipliers, get_lambda
@@ -195,6 +196,7 @@ __all__ = [
     "RestrictedModel",
     "Rho",
     "SamplingWeights",
+    "Search",
     "SimulatedModel",
     "Smoothing",
     "Solution",

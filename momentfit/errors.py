@@ -30,6 +30,10 @@ class MissingMethodError(MomentfitError, NotImplementedError):
     """A generic has no method for the classes of its arguments."""
 
 
+class MissingExtraError(MomentfitError, ImportError):
+    """An optional library is not installed."""
+
+
 class MomentfitWarning(UserWarning):
     """The base of every warning that momentfit emits."""
 

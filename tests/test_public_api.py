@@ -13,7 +13,7 @@ PINNED = Path(__file__).with_name("public_api.txt")
 # The classes that users build themselves. The others' constructors are private.
 BUILT_BY_USERS = (
     *(mf.IID, mf.MDS, mf.HAC, mf.Cluster, mf.FrequencyWeights, mf.SamplingWeights),
-    *(mf.MultiStart, mf.LocalSearch, mf.CressieRead, mf.Smoothing),
+    *(mf.MultiStart, mf.LocalSearch, mf.Search, mf.CressieRead, mf.Smoothing),
     *(mf.MomentModel, mf.Fit, mf.Call, mf.Convergence, mf.Solution, mf.GelSolution, mf.TestResult),
 )
 INTERNAL_KEYWORDS = {"origin"}

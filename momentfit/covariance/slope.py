@@ -9,7 +9,7 @@ from momentfit.covariance.clusters import groupings
 from momentfit.covariance.specs import MDS, Cluster, MomentCovariance
 from momentfit.data.store import Layout
 from momentfit.generics.private import linear_layout, products_vcov
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, noise_of
 from momentfit.models.defaults import jacobian_of
 from momentfit.numerics import derivatives
 from momentfit.numerics.blocks import Products
@@ -23,7 +23,11 @@ def vcov_slope(model: MomentModel, theta: FloatArray, lambda_: FloatArray) -> Fl
     centre = covariance_of(model, theta)
     size = np.abs(centre) @ np.abs(lambda_)
     slope = derivatives.jacobian(
-        lambda at: covariance_of(model, at) @ lambda_, theta, size, centre @ lambda_
+        lambda at: covariance_of(model, at) @ lambda_,
+        theta,
+        size,
+        centre @ lambda_,
+        noise_of(model),
     )
     return slope / 2
 

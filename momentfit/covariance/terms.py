@@ -13,7 +13,7 @@ from momentfit.covariance.clusters import groupings
 from momentfit.covariance.specs import HAC, IID, Cluster, MomentCovariance
 from momentfit.generics.models import d_residuals, residuals
 from momentfit.generics.private import iid_factor, instrument_columns
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, noise_of
 from momentfit.models.defaults import jacobian_of, jacobian_rows, moments
 from momentfit.numerics import blocks, derivatives, linalg
 from momentfit.numerics.hac import lag_weights, prewhiten, varying
@@ -190,7 +190,8 @@ class _PrewhitenedTerms(_SerialTerms):
             return attrs.evolve(self, theta=theta).times(lambda_) @ lambda_ / 2
 
         centre = halves(self.theta)
-        return derivatives.jacobian(halves, self.theta, float(np.abs(centre).mean()), centre)
+        size = float(np.abs(centre).mean())
+        return derivatives.jacobian(halves, self.theta, size, centre, noise_of(self.model))
 
     def curvature(self, lambda_: FloatArray) -> None:
         return None

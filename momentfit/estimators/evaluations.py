@@ -1,13 +1,14 @@
 """A model's mean moments near a point, and whether they move as their Jacobian says."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from momentfit.generics.models import eval_d_moment
 from momentfit.generics.private import moment_size
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, noise_of
 from momentfit.models.defaults import jacobian_of, mean_of, moments, root_mean_squares
 from momentfit.numerics import linalg
 from momentfit.numerics.derivatives import Function, attempt
@@ -22,6 +23,8 @@ _PROBES = (1e-2, 1e-3, 1e-4)  # In standard errors. A smooth miss falls with the
 _CLOSER = (1e-5, 1e-6, 1e-7, 1e-8)  # Nearly collinear moments overstate a standard error,
 _FALL = 0.2  # so these follow for as long as each miss is below this share of the last.
 _LARGEST_MISS = 0.25  # Sound minima were seen to miss by 0.19 at most, false ones by 0.65 or more.
+_SURPRISE = 0.002  # A larger miss may be an error of G, and so of the standard errors.
+_BEYOND_NOISE = 30  # A probe must move the moments by so many times their noise.
 _SAME_SLOPE = 0.05  # Steps that add less to the slope over a standard error do not matter.
 
 
@@ -31,6 +34,9 @@ class Evaluations:
     def __init__(self, model: MomentModel) -> None:
         self.model = model
         self.thin: Evaluations | None = None
+        self.seen: Callable[[FloatArray, FloatArray], None] | None = None
+        self.surprised = False
+        """Whether a long move has changed the moments by another slope than G."""
         self._mean: dict[bytes, FloatArray] = {}
         self._jacobian: dict[bytes, FloatArray] = {}
         self._size: tuple[FloatArray, FloatArray, FloatArray] | None = None
@@ -38,6 +44,8 @@ class Evaluations:
     def mean(self, theta: FloatArray) -> FloatArray:
         if (key := theta.tobytes()) not in self._mean:
             self._mean = dict(list(self._mean.items())[-3:]) | {key: mean_of(self.model, theta)}
+            if self.seen is not None:
+                self.seen(theta, self._mean[key])
         return self._mean[key]
 
     def jacobian(self, theta: FloatArray) -> FloatArray:
@@ -81,12 +89,14 @@ class Evaluations:
         if not trusted and len(misses := self._misses(theta, move, 1, region)):
             both = len(misses) > 1
             same_slope = np.linalg.norm(misses.mean(axis=0)) < _SAME_SLOPE
+            self.surprised |= bool(np.linalg.norm(misses.mean(axis=0)) > _SURPRISE)
             if both and same_slope and linalg.norms(misses.T).max() < _LARGEST_MISS:
                 return True
             if not same_slope and self._rows_jump(theta, move, region):
                 return False
         latest = np.inf
-        for length in _PROBES + _CLOSER:
+        shortest = _BEYOND_NOISE * (noise_of(self.model) or 0) * self.model.row_weights.size**0.5
+        for length in dict.fromkeys(max(length, shortest) for length in _PROBES + _CLOSER):
             if not len(misses := self._misses(theta, move, length, region)):
                 continue
             if (miss := float(linalg.norms(misses.T).max())) < _LARGEST_MISS:
@@ -142,4 +152,4 @@ def _inward(move: FloatArray, theta: FloatArray, region: Region) -> FloatArray:
 
 
 def _has_users_derivative(model: MomentModel) -> bool:
-    return bool(eval_d_moment.own(model) or getattr(original(model), "grad", None))
+    return bool(eval_d_moment.own(model) or callable(getattr(original(model), "grad", None)))

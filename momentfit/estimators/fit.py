@@ -49,6 +49,9 @@ class Convergence:
         Whether a bound or a constraint holds the estimate back.
     undercut
         Whether a search that did not converge reached a lower objective than this minimum's.
+    evaluations
+        The calls of a function and its `grad` in the whole fit; for other models, the
+        computations of moments or derivatives.
     optima
         The distinct minima, each with its objective and its count of starts: with `MultiStart`,
         or if the search met a higher one too. Otherwise None.
@@ -63,6 +66,7 @@ class Convergence:
     binding: bool = False
     optima: pd.DataFrame | None = attrs.field(default=None, repr=False)
     undercut: bool = False
+    evaluations: int = attrs.field(default=0, repr=False)
 
     @property
     def converged(self) -> bool:

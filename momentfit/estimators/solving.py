@@ -1,5 +1,6 @@
 """Running a search for a model's parameters, and putting its outcome into words."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -13,20 +14,24 @@ from momentfit.covariance.weights import RootWeights
 from momentfit.errors import (
     ConvergenceWarning,
     MomentfitError,
+    Note,
     SpecificationError,
     quietly,
     recording,
     warn,
 )
+from momentfit.estimators.budget import Best, method_of, watching, within_budget
 from momentfit.estimators.evaluations import Evaluations
 from momentfit.estimators.feasible import on_whole_vector, region_of
 from momentfit.estimators.fit import Convergence, Fit
 from momentfit.estimators.hollow import HollowRule
+from momentfit.estimators.noise import NoiseFound, look_for_noise, tolerance_for, with_noise
 from momentfit.estimators.optimizers import Optimizer, plan_of
 from momentfit.generics.estimators import finish_fit, solve_gmm
 from momentfit.generics.models import linear_form
 from momentfit.generics.private import default_start, describe
-from momentfit.models.base import MomentModel
+from momentfit.metering import meter
+from momentfit.models.base import MomentModel, noise_of
 from momentfit.models.defaults import jacobian_of, mean_of
 from momentfit.models.identification import check_structure
 from momentfit.models.system import SystemModel
@@ -34,6 +39,7 @@ from momentfit.numerics import linalg
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.optimize.criterion import Criterion
 from momentfit.numerics.optimize.newton import Verdict
+from momentfit.numerics.optimize.region import Region
 from momentfit.numerics.optimize.search import Checks, Outcome, distinct, search
 from momentfit.options import finite_vector, listing
 from momentfit.remodel.base import Remodel
@@ -66,13 +72,17 @@ class SearchOptions:
 
     bounds: Any = None
     constraints: Any = None
-    optimizer: str | Optimizer | None = None
+    optimizer: str | Optimizer | None = attrs.field(default=None, converter=method_of)
 
     @property
     def options(self) -> dict[str, Any]:
         """Those that are set, as keywords."""
         found = attrs.asdict(self, recurse=False)
         return {name: value for name, value in found.items() if value is not None}
+
+    def given(self, optimizer: Any) -> dict[str, Any]:
+        """The same, with any `Search` still round the optimiser."""
+        return self.options | ({} if optimizer is None else {"optimizer": optimizer})
 
     @property
     def is_limited(self) -> bool:
@@ -103,9 +113,17 @@ class SearchOptions:
             checks = Checks(hollow=hollow.holds, fallback=hollow.two_step)
         if linear_form.raw(model) is None:
             checks = attrs.evolve(checks, smooth=lambda theta: at.follow_jacobian(theta, region))
+        noise, current = noise_of(model), meter.get()
+        criterion.blur = tolerance_for(noise, model.row_weights.size)
+        criterion.rank_blur = (noise or 0) ** (2 / 3)
+        if may_restart := current is not None and current.may_restart:
+            checks = attrs.evolve(checks, after_failure=functools.partial(look_for_noise, model))
+        _watch(criterion, model, region)
         with quietly():
             outcome = search(criterion, starts, region, plan, checks)
-        best = outcome.best
+            best = outcome.best
+            if may_restart and best.verified and at.surprised:
+                look_for_noise(model, best.theta)
         if best.verdict is Verdict.SINGULAR:
             nearby = starts[0] + 0.01 * np.random.default_rng(0).uniform(size=model.k)
             if (pattern := attempt(lambda at: jacobian_of(model, at), nearby)) is not None:
@@ -119,6 +137,24 @@ class SearchOptions:
         return best.theta, account(
             status, reason, best.residual, best.steps, best.binding, optima, outcome.undercut
         )
+
+
+def _watch(criterion: Criterion, model: MomentModel, region: Region) -> None:
+    """Under a `Search`, let it see the criterion at every feasible point."""
+    offer = watching(model, criterion.stage, criterion.sign)
+
+    def seen(theta: FloatArray, value: float) -> None:
+        if offer is not None and (region.linearise(theta)[1] >= -1e-10).all():
+            offer(np.array(theta), criterion.reported(value))
+
+    if offer is not None:
+        criterion.watch(seen)
+
+
+def best_point(model: MomentModel, best: Best, theta0: Theta | None) -> FloatArray:
+    """The best point of a fit that was stopped, or else its start."""
+    start = start_for(model, theta0) if best.theta is None else best.theta
+    return np.zeros(model.k) if start is None else start
 
 
 def checked_on_all(
@@ -241,12 +277,9 @@ def announce(convergence: Convergence) -> None:
         )
 
 
-def fit_and_report(model: MomentModel, estimate: Callable[[MomentModel, bool], FitT]) -> FitT:
-    """Run `estimate(model, first_try)`, and warn only of what concerns the final answer.
-
-    Under implicit restrictions a search can fail for its choice of free parameters alone, so it
-    is taken up again with others.
-    """
+def _attempts(
+    model: MomentModel, estimate: Callable[[MomentModel, bool], FitT]
+) -> tuple[FitT, list[Note]]:
     with quietly() as notes:
         fit = estimate(model, True)
     for _ in range(3):
@@ -257,6 +290,51 @@ def fit_and_report(model: MomentModel, estimate: Callable[[MomentModel, bool], F
                 fit, notes = estimate(other, False), later
         except MomentfitError:
             break
+    return fit, notes
+
+
+def _allowing_for_noise(
+    model: MomentModel, estimate: Callable[[MomentModel, bool], FitT]
+) -> tuple[FitT, list[Note]]:
+    current = meter.get()
+    if current is None or current.may_restart or not current.by_calls:
+        return _attempts(model, estimate)
+    try:
+        current.may_restart = True
+        return _attempts(model, estimate)
+    except NoiseFound as found:
+        noise = found.noise
+    finally:
+        current.may_restart = False
+    with quietly() as notes:
+        warn(
+            f"The function is noisy: its relative error is about {noise:.1g}. The fit allows for "
+            f"that, with longer differences and a looser check. To say so, pass noise={noise:.1g}."
+        )
+    fit, later = _attempts(with_noise(model, noise), estimate)
+    return fit, [*notes, *later]
+
+
+def fit_and_report(
+    model: MomentModel,
+    estimate: Callable[[MomentModel, bool], FitT],
+    optimizer: Any = None,
+    stopped: Callable[[Best, Convergence], FitT] | None = None,
+) -> FitT:
+    """Run `estimate(model, first_try)`, and warn only of what concerns the final answer.
+
+    Under implicit restrictions a search can fail for its choice of free parameters alone, so it
+    is taken up again with others; and a noisy function is fitted again as such. If `optimizer` is
+    a `Search` that stops the fit, `stopped` makes one from the best point, evaluating nothing.
+    """
+
+    def cut_short(best: Best, why: Convergence) -> tuple[FitT, list[Note]]:
+        assert stopped is not None
+        return stopped(best, why), []
+
+    run = functools.partial(_allowing_for_noise, model, estimate)
+    (fit, notes), count = within_budget(model, optimizer, run, cut_short if stopped else None)
+    object.__setattr__(fit, "convergence", attrs.evolve(fit.convergence, evaluations=count))
     with recording() as final:
         for note in notes:
             if note.category is not ConvergenceWarning:  # The final account speaks for all.

@@ -11,6 +11,7 @@ from momentfit.covariance.specs import HAC, IID, MomentCovariance, covariance_sp
 from momentfit.data.obs_weights import FrequencyWeights, ObsWeights, RowWeights
 from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
+from momentfit.dispatch import Composite
 from momentfit.errors import DataError, SpecificationError
 from momentfit.generics.doors import series
 from momentfit.generics.private import describe
@@ -68,6 +69,8 @@ class MomentModel:
         `FrequencyWeights`, `SamplingWeights` or None.
     smoothing
         The window, if the moments are kernel-smoothed.
+    noise
+        The relative error of its functions, declared or measured; otherwise None.
     n_dropped
         How many rows of the data were left out for missing values.
     notes
@@ -123,6 +126,11 @@ class MomentModel:
         weights = self.obs_weights
         return RowWeights(self.n) if weights is None else weights.resolve(self.sample_rows)
 
+    @functools.cached_property
+    def noise(self) -> float | None:
+        """The relative error of the model's functions, if it is more than rounding."""
+        return noise_of(self)
+
     def __getitem__(self, which: Which) -> "MomentModel":
         return select_moments(self, list(which) if isinstance(which, tuple) else which)
 
@@ -131,6 +139,14 @@ class MomentModel:
     def __repr__(self) -> str:
         sizes = f"n={self.n}, k={self.k}, q={self.q}"
         return f"<{describe.raw(self)}; {sizes}; {describe.raw(self.vcov)}>"
+
+
+def noise_of(model: object) -> float | None:
+    """The largest noise in what the model is made from. A user's field of that name is not it."""
+    if isinstance(model, Composite):
+        return max(filter(None, map(noise_of, model.made_from)), default=None)
+    found = getattr(model, "noise", None) if getattr(model, "_has_noise", False) else None
+    return found if isinstance(found, float) else None
 
 
 def require_model(model: MomentModel) -> MomentModel:

@@ -35,13 +35,14 @@ def moment_model(
     *,
     data: object = None,
     theta0: Theta | None = None,
-    grad: MomentFunction | None = None,
+    grad: MomentFunction | str | None = None,
     vcov: str | MomentCovariance = "iid",
     vcov_options: Mapping[str, Any] | None = None,
     centered_vcov: bool = True,
     smooth: bool | Smoothing = False,
     obs_weights: ObsWeights | None = None,
     missing: str = "drop",
+    noise: float | None = None,
 ) -> MomentModel:
     """Build a model from a formula, a list of formulas or a function.
 
@@ -63,7 +64,8 @@ def moment_model(
     theta0
         Starting values; a dict also names the parameters.
     grad
-        For a function: `grad(theta, x)`, the (q, k) derivative of the mean moments.
+        For a function: `grad(theta, x)`, the (q, k) derivative of the mean moments; or `"jax"`,
+        which differentiates a function written in `jax.numpy`.
     vcov, vcov_options
         `IID()`, `MDS()`, `HAC(...)` or `Cluster(...)`; or `"iid"`, `"MDS"`, `"HAC"` or `"CL"`
         with their keywords in `vcov_options`.
@@ -76,6 +78,9 @@ def moment_model(
     missing
         `"drop"` leaves out rows with a missing value and counts them in `n_dropped`;
         `"raise"` refuses them.
+    noise
+        For a function: its error relative to each column's root mean square, as from an inner
+        solver's tolerance. Differences and the convergence check then allow for it.
 
     Examples
     --------
@@ -87,15 +92,16 @@ def moment_model(
     settings = _settings(vcov, vcov_options, centered_vcov, obs_weights)
     missing, x = spelling("missing", missing, ("drop", "raise")), protected(x)
     arguments = {"g": g, "x": x, "theta0": protected(theta0), "grad": grad, "missing": missing}
-    arguments |= settings
+    arguments |= settings | {"noise": noise}
     if callable(g):
         # A function's data are its x, unless a frame was given beside x.
         data, aliases = protected(data), {"data": "x"} if data is None else {}
         lineage = Lineage(moment_model, arguments | {"data": data}, aliases=aliases)
-        model = _of_function(g, data if x is None else x, theta0, grad, data, lineage)
+        model = _of_function(g, data if x is None else x, theta0, grad, data, lineage, noise)
         return maybe_smooth(with_settings(model, missing, **settings), smooth)
-    if grad is not None:
-        raise SpecificationError("grad is for functions: formulas are differentiated exactly.")
+    if grad is not None or noise is not None:
+        option = "noise" if grad is None else "grad"
+        raise SpecificationError(f"{option} is for functions: formulas are differentiated exactly.")
     if data is None and hasattr(x, "columns"):
         raise DataError(
             "A formula needs its data by keyword: moment_model(formula, data=frame). The second "
@@ -123,7 +129,13 @@ def _settings(vcov: Any, options: Any, centered_vcov: bool, obs_weights: Any) ->
 
 
 def _of_function(
-    g: MomentFunction, x: Any, theta0: Any, grad: Any, data: object, lineage: Lineage | None
+    g: MomentFunction,
+    x: Any,
+    theta0: Any,
+    grad: Any,
+    data: object,
+    lineage: Lineage | None,
+    noise: float | None = None,
 ) -> MomentModel:
     if is_partitioned(x) or is_partitioned(data):
         needs_rows("A moment function")
@@ -132,7 +144,7 @@ def _of_function(
     names = tuple(by_name(theta0) or numbered(floats("theta0", theta0).size))
     start = dict(zip(names, finite_vector(theta0, names, "theta0"), strict=True))
     with recording() as notes:
-        model = function_model(g, x, start, grad, data, lineage=lineage)
+        model = function_model(g, x, start, grad, data, noise, lineage=lineage)
     return attrs.evolve(model, notes=tuple(notes)) if notes else model
 
 
@@ -204,6 +216,7 @@ def sys_moment_model(
         regressors, as in seemingly unrelated regressions. For functions, the `x` they receive.
     theta0, grad
         One for each equation, in a list or a dict by equation; None for a linear one.
+        `grad="jax"` serves all the functions.
 
     Examples
     --------
@@ -220,7 +233,8 @@ def sys_moment_model(
     formulas = [j for j, each in enumerate(equations) if not callable(each)]
     h, data = protected(h), table_of(data) if len(formulas) == len(names) else protected(data)
     arguments = {"g": protected(g), "h": h, "data": data, "theta0": protected(theta0), "grad": grad}
-    starts, grads = _per_equation("theta0", theta0, names), _per_equation("grad", grad, names)
+    starts = _per_equation("theta0", theta0, names)
+    grads = _per_equation("grad", grad, names, repeat=isinstance(grad, str))
     parts: dict[int, MomentModel] = {}
     if formulas:
         shared = not isinstance(h, (list, tuple, Mapping))

@@ -1,5 +1,6 @@
 """What every model gets from `eval_moment` alone."""
 
+import functools
 from typing import Any, NoReturn
 
 import numpy as np
@@ -29,7 +30,8 @@ from momentfit.generics.private import (
     linear_layout,
     moment_size,
 )
-from momentfit.models.base import MomentModel, require_model
+from momentfit.metering import counted
+from momentfit.models.base import MomentModel, noise_of, require_model
 from momentfit.numerics import blocks, derivatives
 from momentfit.options import protected, vector
 from momentfit.types import FloatArray
@@ -38,6 +40,7 @@ DEFINITION = (eval_moment, residuals, fitted, mean_moment, eval_d_moment, d_resi
 """The generics that define a model's moments. A fast path yields to a method of any of them."""
 
 
+@counted
 def moments(model: MomentModel, theta: FloatArray) -> FloatArray:
     """`eval_moment`, with the shape that a user's method returned checked."""
     # A function model's method has a twin that spares the copy, since the rows are only read.
@@ -53,11 +56,13 @@ def moments(model: MomentModel, theta: FloatArray) -> FloatArray:
     return rows
 
 
+@counted
 def mean_of(model: MomentModel, theta: FloatArray) -> FloatArray:
     """`mean_moment` as an array."""
     return np.asarray(mean_moment.raw(model, theta), dtype=np.float64)
 
 
+@counted
 def jacobian_of(
     model: MomentModel, theta: FloatArray, imp_prob: FloatArray | None = None
 ) -> FloatArray:
@@ -72,6 +77,7 @@ def jacobian_of(
     return found
 
 
+@counted
 def jacobian_rows(
     model: MomentModel, theta: FloatArray, lambda_: FloatArray, imp_prob: FloatArray | None = None
 ) -> FloatArray:
@@ -121,16 +127,17 @@ def numerical_jacobian(
     size: FloatArray | None = None,
 ) -> FloatArray:
     shares = model.row_weights.all_shares() if imp_prob is None else imp_prob
+    differences = functools.partial(derivatives.jacobian, noise=noise_of(model))
     with np.errstate(all="ignore"):
         size = moment_size.raw(model, theta) if size is None else size
         if lambda_ is not None:
             along, extent = lambda_, float(size @ np.abs(lambda_))
-            rows = derivatives.jacobian(lambda at: moments(model, at) @ along, theta, extent)
+            rows = differences(lambda at: moments(model, at) @ along, theta, extent)
             return rows * shares[:, None]
         if imp_prob is None:
-            return derivatives.jacobian(lambda at: mean_of(model, at), theta, size)
+            return differences(lambda at: mean_of(model, at), theta, size)
         size = size * np.abs(shares).sum()
-        return derivatives.jacobian(lambda at: shares @ moments(model, at), theta, size)
+        return differences(lambda at: shares @ moments(model, at), theta, size)
 
 
 @default_start.register(MomentModel)

@@ -1,7 +1,7 @@
 """`FunctionModel`: moments computed by the user's function."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -10,15 +10,33 @@ import pandas as pd
 from momentfit.errors import DataError, SpecificationError, warn
 from momentfit.generics.models import eval_d_moment, eval_moment
 from momentfit.generics.private import describe, moment_size
+from momentfit.metering import call_counted
+from momentfit.models.autodiff import Traced
 from momentfit.models.base import BuiltModel, MomentModel, sample_of
 from momentfit.models.defaults import mean_of, numerical_jacobian, root_mean_squares
 from momentfit.models.slips import check_shape, fresh, guarded, in_order_of, is_unchanged
 from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.linalg import nonzero
-from momentfit.options import floats, listing, read_only
+from momentfit.options import floats, listing, read_only, real, spelling
 from momentfit.types import FloatArray
 
 MomentFunction = Callable[[FloatArray, Any], Any]
+
+
+MOST_NOISE = 0.01
+"""With a larger relative error, differences say nothing of the slope."""
+
+
+def _noise(noise: float | None) -> float | None:
+    return None if noise is None else real("noise", noise, 0, MOST_NOISE)
+
+
+def _rounding_of(result: Any) -> float | None:
+    """The precision of a result that has columns in single precision."""
+    parts = result if isinstance(result, (list, tuple)) else [result]
+    types = getattr(result, "dtypes", None) if isinstance(result, pd.DataFrame) else None
+    types = [getattr(part, "dtype", None) for part in parts] if types is None else types
+    return float(np.finfo(np.float32).eps) if any(t == np.float32 for t in types) else None
 
 
 class _LastCall:
@@ -62,15 +80,22 @@ class FunctionModel(BuiltModel):
 
     g: MomentFunction
     x: Any = attrs.field(repr=False)
-    grad: MomentFunction | None = None
+    grad: MomentFunction | str | None = None
+    noise: float | None = attrs.field(default=None, converter=_noise, repr=False)
+    _traced: Traced | None = attrs.field(default=None, repr=False)
     _last: _LastCall = attrs.field(factory=_LastCall, repr=False)
     _writes: bool = attrs.field(default=False, repr=False)
     """Whether `g` assigns to its `x`, and so must be given a new copy at each call."""
+
+    _counts_calls: ClassVar[bool] = True
+    _has_noise: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         MomentModel.__attrs_post_init__(self)
         if self._last.g is not self.g or self._last.x is not self.x:
             object.__setattr__(self, "_last", _LastCall(self.g, self.x))
+        if (old := self._traced) is not None and (old.g is not self.g or old.x is not self.x):
+            object.__setattr__(self, "_traced", Traced(self.g, self.x))
 
     @property
     def _argument(self) -> Any:
@@ -81,7 +106,10 @@ class FunctionModel(BuiltModel):
         entry = self._last.entry
         if entry is not None and entry[0] == theta.tobytes():
             return entry[1]
-        rows = _as_rows(self.g(theta.copy(), self._argument))
+        if self._traced is None:
+            rows = _as_rows(call_counted(self.g, theta.copy(), self._argument))
+        else:
+            rows = _as_rows(call_counted(self._traced.rows, theta))
         if rows.shape != (self.n, self.q):
             raise SpecificationError(
                 f"The moment function returned shape {rows.shape} at theta = {theta}, but "
@@ -106,25 +134,34 @@ def _as_rows(result: Any) -> FloatArray:
     return rows[:, None] if rows.ndim == 1 else rows
 
 
-def function_model(
-    g: MomentFunction,
-    x: Any,
-    start: dict[str, float],
-    grad: MomentFunction | None,
-    data: object,
-    **fields: Any,
-) -> FunctionModel:
-    """Call `g` once at the start, to learn its shape and to catch the usual slips."""
-    theta = np.array(list(start.values()))
+def _first_call(g: MomentFunction, theta: FloatArray, x: Any) -> Any:
     try:
         with np.errstate(all="ignore"):
-            result = g(theta.copy(), trial := fresh(x))
+            return g(theta.copy(), x)
     except Exception as error:
         raise SpecificationError(
             f"The moment function raised {type(error).__name__} at theta0: "
             f"{str(error).rstrip('.')}. It is called as g(theta, x), with theta a 1-D array and "
             "x a copy that it must not change."
         ) from error
+
+
+def function_model(
+    g: MomentFunction,
+    x: Any,
+    start: dict[str, float],
+    grad: MomentFunction | str | None,
+    data: object,
+    noise: float | None = None,
+    **fields: Any,
+) -> FunctionModel:
+    """Call `g` once at the start, to learn its shape and to catch the usual slips."""
+    theta, trial, traced = np.array(list(start.values())), fresh(x), None
+    if grad is None or callable(grad):
+        result = _first_call(g, theta, trial)
+    else:
+        grad, traced = spelling("grad", grad, ("jax",)), Traced(g, x)
+        result = traced.first(theta)
     rows = _as_rows(result)
     check_shape(rows, x, len(theta))
     n, q = rows.shape
@@ -142,6 +179,8 @@ def function_model(
         g=g,
         x=x,
         grad=grad,
+        noise=_rounding_of(result) if noise is None else noise,
+        traced=traced,
         writes=not is_unchanged(trial, x),
         n=n,
         par_names=tuple(start),
@@ -167,7 +206,7 @@ def _grad_agrees(model: FunctionModel, start: FloatArray) -> bool:
         reach = nonzero(np.abs(measured / size).max(axis=0))
         error = np.nan_to_num(np.abs(claimed - measured) / size / reach)
     i, j = np.unravel_index(error.argmax(), error.shape)
-    if error[i, j] < 1e-4:
+    if error[i, j] < max(1e-4, 30 * (model.noise or 0) ** (2 / 3)):
         return True
     # Differences say nothing of a step function, whose `grad` is that of its expectation.
     step = np.eye(model.k)[j] * 1e-4 / reach[j]
@@ -184,8 +223,9 @@ def _grad_agrees(model: FunctionModel, start: FloatArray) -> bool:
 
 
 def _user_jacobian(model: FunctionModel, theta: FloatArray) -> FloatArray:
-    assert model.grad is not None
-    found = floats("The result of grad", model.grad(theta.copy(), model._argument))
+    if not callable(model.grad):
+        return _traced_jacobian(model, theta, None, None)
+    found = floats("The result of grad", call_counted(model.grad, theta.copy(), model._argument))
     if found.ndim < 2 and 1 in (model.q, model.k) and found.size == model.q * model.k:
         return found.reshape(model.q, model.k)
     if found.shape != (model.q, model.k):
@@ -194,6 +234,16 @@ def _user_jacobian(model: FunctionModel, theta: FloatArray) -> FloatArray:
             "derivative of each moment (rows) in each parameter (columns)."
         )
     return found
+
+
+def _traced_jacobian(
+    model: FunctionModel, theta: FloatArray, shares: FloatArray | None, lambda_: FloatArray | None
+) -> FloatArray:
+    assert model._traced is not None
+    shares = model.row_weights.all_shares() if shares is None else shares
+    if lambda_ is None:
+        return call_counted(model._traced.summed, theta, shares)
+    return call_counted(model._traced.along, theta, lambda_) * shares[:, None]
 
 
 @describe.register(FunctionModel)
@@ -220,6 +270,8 @@ def _function_jacobian(
     imp_prob: FloatArray | None = None,
     lambda_: FloatArray | None = None,
 ) -> FloatArray:
+    if isinstance(model.grad, str):
+        return _traced_jacobian(model, theta, imp_prob, lambda_)
     # `grad` is an unweighted mean, so it answers no other question.
     if model.grad and imp_prob is None and lambda_ is None and model.obs_weights is None:
         return _user_jacobian(model, theta)

@@ -25,6 +25,8 @@ _MOST_SHRINK = 1e-4  # For the same reason, one shrinking goes no further than t
 _MAX_GROWTHS = 5  # A function that has not moved by then is flat.
 _MOST_GROWTH = 1e5  # Also the factor after a change of zero, which suggests none.
 _RETREAT = 1e-3  # The factor for a step that leaves the domain on both sides.
+_ON_TARGET = 2.0  # Under noise, a change within this factor of its aim will do,
+_MOST_AIMED = 100.0  # and a step grows by at most this, since a tiny change may be all noise.
 _LONG_STEPS = (1e-4, 1e-6, 1e-8)  # The first balances truncation against an inner error of 1e-11.
 
 
@@ -54,31 +56,55 @@ def jacobian(
     theta: FloatArray,
     size: FloatArray | float | None = None,
     centre: FloatArray | None = None,
+    noise: float | None = None,
 ) -> FloatArray:
     """Differentiate a vector function; columns that cannot be had are NaN.
 
     A step starts relative to its parameter. It grows if the function moves too little to stand
     out from rounding, and shrinks if it moves so much that curvature shows. Both are judged
     against `size`, the magnitude of the terms that make up each entry (default: the entry).
-    At the edge of the domain the difference is one-sided.
+    At the edge of the domain the difference is one-sided. With `noise`, a relative error in the
+    function, each step aims to move it by the cube root of that.
     """
     value = function(theta) if centre is None else centre
     scale = nonzero(np.abs(value) if size is None else np.asarray(size, dtype=np.float64))
     out = np.empty((len(value), len(theta)), order="F")
     with np.errstate(all="ignore"):
         for j in range(len(theta)):
-            out[:, j] = _partial(function, theta, j, value, scale)
+            out[:, j] = _partial(function, theta, j, value, scale, noise)
         # An entry whose terms have cancelled would force steps so short that they spoil the rest.
         terms = np.abs(out) @ np.abs(theta)
         if size is not None and (cancelled := scale < _CANCELLED * terms).any():
             scale = np.where(cancelled, terms, scale)
             for j in range(len(theta)):
-                out[:, j] = _partial(function, theta, j, value, scale)
+                out[:, j] = _partial(function, theta, j, value, scale, noise)
     return out
 
 
+def _aimed(
+    difference: Callable[[float], _Difference | None], magnitude: float, target: float
+) -> _Difference | None:
+    """A difference that changes the function by about `target`."""
+    step, best = target * magnitude, None
+    for _ in range(_MAX_SHRINKS):
+        found = difference(step)
+        if found is None and best is not None:
+            break
+        best = found
+        factor = _RETREAT if found is None else target / max(found.change, target / _MOST_AIMED)
+        if 1 / _ON_TARGET < factor < _ON_TARGET:
+            break
+        step *= max(factor, _MOST_SHRINK)
+    return best
+
+
 def _partial(
-    function: Function, theta: FloatArray, j: int, centre: FloatArray, scale: FloatArray
+    function: Function,
+    theta: FloatArray,
+    j: int,
+    centre: FloatArray,
+    scale: FloatArray,
+    noise: float | None,
 ) -> FloatArray:
     def difference(step: float) -> _Difference | None:
         def at(multiple: float) -> FloatArray | None:
@@ -103,6 +129,9 @@ def _partial(
 
     magnitude = abs(float(theta[j]))
     step = STEP * (magnitude if magnitude > _ZERO else 1.0)
+    if noise is not None:
+        aimed = _aimed(difference, step / STEP, max(noise ** (1 / 3), STEP))
+        return np.full(len(centre), np.nan) if aimed is None else aimed.slope
     least = _LEAST_STEP * magnitude
     best = difference(step)
     for _ in range(_MAX_SHRINKS):
@@ -128,15 +157,18 @@ def _partial(
     return best.slope
 
 
-def along(function: Function, theta: FloatArray, directions: FloatArray) -> FloatArray:
+def along(
+    function: Function, theta: FloatArray, directions: FloatArray, noise: float | None = None
+) -> FloatArray:
     """Differentiate along columns, each of which changes the function by about its own size.
 
     The steps are long, for a function that holds differences itself. They shorten only to stay
     inside its domain.
     """
+    longer = max((noise or 0) ** (2 / 9) / _LONG_STEPS[0], 1)
 
     def slope(direction: FloatArray) -> FloatArray:
-        for step in _LONG_STEPS:
+        for step in np.multiply(_LONG_STEPS, longer):
             high, low = (attempt(function, theta + s * direction) for s in (step, -step))
             if high is not None and low is not None:
                 return (high - low) / (2 * step)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
-from momentfit.errors import MomentfitError, SpecificationError
+from momentfit.errors import MissingExtraError, SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.report import plot
 from momentfit.keywords import Keywords
@@ -22,10 +22,6 @@ Kinds: TypeAlias = Mapping[str, Callable[..., "Axes"]]
 
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "linestyle": "--", "zorder": 2.5}
 MARKERS = "os^Dv<>PX"
-
-
-class MissingExtraError(MomentfitError, ImportError):
-    """An optional library is not installed."""
 
 
 def axes(ax: "Axes | None") -> "Axes":

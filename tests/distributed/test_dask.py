@@ -128,7 +128,8 @@ def test_summary(spec):
     models = both(data=DATA.assign(x=DATA.x.mask(DATA.index == 5)), vcov=spec)
     for estimator in (mf.gmm_fit, mf.kclass_fit):
         eager, lazy = (str(mf.summary(estimator(model))) for model in models)
-        assert lazy == eager
+        # The remedies for few clusters need the rows, so only one summary names them.
+        assert lazy == eager.partition("\n\nWarnings\n- With ")[0]
 
 
 def test_windmeijer():

@@ -15,7 +15,6 @@ import pytest
 
 import momentfit as mf
 from momentfit.errors import warn
-from momentfit.inference.resampling import parallel
 from momentfit.inference.resampling.shipping import Inbox, pack
 
 
@@ -94,7 +93,7 @@ def test_a_bar_shows_only_on_long_work_at_a_terminal(monkeypatch, terminal, pati
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(parallel, "PATIENCE", patience)
+    monkeypatch.setattr("momentfit.progress.PATIENCE", patience)
     mf.monte_carlo(uniform, 3)
     assert ("monte_carlo" in screen.getvalue()) == (terminal and not patience)
 

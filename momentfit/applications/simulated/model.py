@@ -14,13 +14,15 @@ from momentfit.covariance.specs import MomentCovariance
 from momentfit.covariance.weights import MomentWeights
 from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.errors import DataError, MomentfitError, SpecificationError
-from momentfit.estimators.fit import Fit, Solution
-from momentfit.estimators.solving import SearchOptions, announce, needed_start
+from momentfit.estimators.budget import method_of, watching, within_budget
+from momentfit.estimators.fit import Convergence, Fit, Solution
+from momentfit.estimators.solving import SearchOptions, announce, best_point, needed_start
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.models import eval_d_moment, eval_moment, set_coef
 from momentfit.generics.remodel import update
 from momentfit.generics.report import summary_parts
 from momentfit.keywords import keywords
+from momentfit.metering import call_counted
 from momentfit.models.base import BuiltModel, Lineage, MomentModel
 from momentfit.models.build import moment_model
 from momentfit.models.identification import check_order
@@ -66,6 +68,7 @@ class SimulatedModel(BuiltModel):
     _observed: FloatArray
     _latest: dict[bytes, FloatArray] = attrs.field(factory=dict, init=False)
 
+    _counts_calls: ClassVar[bool] = True
     shared_attributes: ClassVar = ("simulate", "statistics", "data", "n_sim", "seed", "stepwise")
     """What its re-modellings show as attributes of their own."""
 
@@ -83,7 +86,7 @@ class SimulatedModel(BuiltModel):
             return known
         total = np.zeros_like(self._observed)
         for stream in np.random.SeedSequence(self.seed).spawn(self.n_sim):
-            sample = self.simulate(theta.copy(), np.random.default_rng(stream))
+            sample = call_counted(self.simulate, theta.copy(), np.random.default_rng(stream))
             rows = _as_rows(self.statistics(sample))
             if rows.shape != total.shape:
                 raise SpecificationError(
@@ -291,7 +294,14 @@ def _simulated_solution(
     usual: Callable[..., Solution] = solve_gmm.dispatch(MomentModel, MomentWeights)
     if _is_stepwise(model) and model.k:
         check_order(model)
-        theta, found = search(Task(model, weights, limits), needed_start(model, theta0), optimizer)
+
+        def run() -> tuple[FloatArray, Convergence]:
+            task = Task(model, weights, limits, watching(model))
+            return search(task, needed_start(model, theta0), method_of(optimizer))
+
+        (theta, found), _ = within_budget(
+            model, optimizer, run, lambda best, why: (best_point(model, best, theta0), why)
+        )
         solution = Solution(set_coef(model, theta), found)
     else:
         solution = usual(model, weights, theta0, optimizer=optimizer, **limits)

@@ -17,6 +17,7 @@ from scipy import special
 from momentfit.applications.simulated.secants import Gauge, Secants, or_nan
 from momentfit.covariance.weights import MomentWeights
 from momentfit.errors import IdentificationError, SpecificationError, quietly
+from momentfit.estimators.budget import Offer
 from momentfit.estimators.fit import Convergence
 from momentfit.estimators.optimizers import LocalSearch, MultiStart, Optimizer, Problem
 from momentfit.generics.estimators import eval_gmm, minimize, solve_gmm
@@ -43,16 +44,16 @@ _UNDERCUT = 0.9  # A value must be below this share of the minimum to count, as 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class _Plane(MomentModel):
-    """The linear moments `noise + constant + slope @ θ`, which the usual solver takes."""
+    """The linear moments `scatter + constant + slope @ θ`, which the usual solver takes."""
 
-    noise: FloatArray
+    scatter: FloatArray
     constant: FloatArray
     slope: FloatArray
 
 
 @eval_moment.register(_Plane)
 def _plane_moments(model: _Plane, theta: FloatArray) -> FloatArray:
-    return model.noise + model.constant + model.slope @ theta
+    return model.scatter + model.constant + model.slope @ theta
 
 
 @linear_form.register(_Plane)
@@ -85,7 +86,7 @@ class _Tangent:
         model, slope, rows = self.task.model, self.secants.jacobian, self.gauge.rows
         shared: dict[str, Any] = {"n": model.n, "mom_names": model.mom_names}
         plane = functools.partial(
-            _Plane, noise=rows - rows.mean(axis=0), constant=mean - slope @ theta, **shared
+            _Plane, scatter=rows - rows.mean(axis=0), constant=mean - slope @ theta, **shared
         )
         if not (whole and isinstance(model, RestrictedModel)):
             return plane(slope=slope, par_names=model.par_names)
@@ -127,13 +128,17 @@ class Task:
     model: MomentModel
     weights: MomentWeights
     limits: dict[str, Any]
+    offer: Offer | None = None
 
     @functools.cached_property
     def _matrix(self) -> FloatArray:
         return np.asarray(quadra(self.weights), dtype=np.float64)
 
     def mean(self, theta: FloatArray) -> FloatArray:
-        return or_nan(mean_moment.raw, self.model, theta)
+        found = or_nan(mean_moment.raw, self.model, theta)
+        if self.offer is not None:
+            self.offer(np.array(theta), self.value(found))
+        return found
 
     def value(self, mean: FloatArray) -> float:
         value = self.model.n * abs(float(mean @ self._matrix @ mean))

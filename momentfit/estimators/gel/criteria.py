@@ -39,6 +39,7 @@ class InnerSolution:
 class GelCriterion(Criterion):
     """Half the LR statistic. Its derivatives come from the envelope theorem."""
 
+    stage = "GEL's search"
     draws = 2  # Fewer than for GMM, since each value takes a search for λ.
 
     def __init__(self, model: MomentModel, inner: Inner, nu: FloatArray | None = None) -> None:

@@ -18,6 +18,7 @@ from momentfit.errors import (
     recording,
     warn,
 )
+from momentfit.estimators.budget import Best, within_budget
 from momentfit.estimators.evaluations import Evaluations
 from momentfit.estimators.exact import exact_moments, tell
 from momentfit.estimators.feasible import on_chosen_branch
@@ -32,6 +33,7 @@ from momentfit.estimators.optimizers import plan_of
 from momentfit.estimators.solving import (
     SearchOptions,
     announce,
+    best_point,
     checked_on_all,
     finished,
     fit_and_report,
@@ -184,9 +186,18 @@ def _general_gel_solution(
         theta0 = needed_start(active, None)
     start = None if theta0 is None else start_for(active, theta0)
     how = SearchOptions(bounds, constraints, optimizer)
-    solution = _regular_solution(setup, start, setup.nu(lambda0, "lambda0"), how)
+    run = functools.partial(_regular_solution, setup, start, setup.nu(lambda0, "lambda0"), how)
+    stopped = functools.partial(_stopped, setup.model, start)
+    solution = within_budget(setup.model, optimizer, run, stopped)[0]
     announce(solution.convergence)
     return solution
+
+
+def _stopped(model: MomentModel, theta0: Theta | None, best: Best, why: Convergence) -> GelSolution:
+    """A search that was cut short has a θ, but λ would take further evaluations."""
+    theta = series(best_point(model, best, theta0), model.par_names)
+    unknown = series(np.full(model.q, np.nan), model.mom_names)
+    return GelSolution(theta, why, lambda_=unknown, objective=np.nan)
 
 
 def _regular_solution(
@@ -301,14 +312,20 @@ def _general_gel_fit(model: MomentModel, gel_type: str | Rho = "EL", **options: 
     call = Call(gel_fit, {"gel_type": gel_type, **options})
     of_setup = {name: value for name, value in options.items() if name in _OF_SETUP}
 
+    setups: list[GelProblem] = []
+
+    def stopped(best: Best, why: Convergence) -> GelFit:
+        setup = setups[0] if setups else GelProblem.of(model, gel_type, **of_setup)
+        return setup.fit(_stopped(setup.model, options.get("theta0"), best, why), call)
+
     def estimate(model: MomentModel, first_try: bool) -> GelFit:
-        setup = GelProblem.of(model, gel_type, **of_setup)
+        setups.append(setup := GelProblem.of(model, gel_type, **of_setup))
         rest = {name: value for name, value in options.items() if name != "theta0"}
         theta0 = options.get("theta0") if first_try else None
         return setup.fit(solve_gel.raw(setup.model, gel_type, theta0, **rest), call)
 
     model = on_chosen_branch(model, options.get("theta0"), options.get("bounds"))
-    return fit_and_report(model, estimate)
+    return fit_and_report(model, estimate, options.get("optimizer"), stopped)
 
 
 @eval_gel.register(MomentModel)

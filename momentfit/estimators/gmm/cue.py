@@ -47,6 +47,8 @@ class CueCriterion(Criterion):
     The objective does not depend on that basis, which leaves out the redundant moments.
     """
 
+    stage = "the CUE's search"
+
     def __init__(self, model: MomentModel, basis: FloatArray) -> None:
         self.model, self.basis, self.n = model, basis, model.row_weights.size
         self._state: _Whitened | None = None

@@ -1,5 +1,7 @@
 """One step of GMM: the minimum of n ḡ′Wḡ for a fixed W."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -8,10 +10,11 @@ import numpy as np
 from momentfit.covariance.specs import IID, MDS
 from momentfit.covariance.weights import MomentWeights, optimal_weights, root_of
 from momentfit.errors import MomentfitError, SpecificationError
+from momentfit.estimators.budget import within_budget
 from momentfit.estimators.evaluations import Evaluations
 from momentfit.estimators.fit import EVALUATED, Convergence, Solution
 from momentfit.estimators.optimizers import LocalSearch
-from momentfit.estimators.solving import SearchOptions, announce, needed_start, rejects
+from momentfit.estimators.solving import SearchOptions, announce, best_point, needed_start, rejects
 from momentfit.generics.doors import series
 from momentfit.generics.estimators import eval_gmm_obj, solve_gmm
 from momentfit.generics.models import eval_weights, linear_form
@@ -45,6 +48,10 @@ class GmmCriterion(LeastSquares):
 
     def jacobian(self, theta: FloatArray) -> FloatArray:
         return self.root @ self.at.jacobian(theta)
+
+    def watch(self, seen: Callable[[FloatArray, float], None]) -> None:
+        # Beneath the residuals, where the points of a balanced search show too.
+        self.at.seen = lambda theta, mean: seen(theta, float(np.sum((self.root @ mean) ** 2)) / 2)
 
     def balanced(self, theta: FloatArray) -> LeastSquares:
         size = linalg.nonzero(moment_size.raw(self.at.model, theta))
@@ -129,9 +136,12 @@ def _general_solve_gmm(
 ) -> Solution:
     check_identified.raw(model)
     how = SearchOptions(bounds, constraints, optimizer)
-    theta, convergence = minimum(model, weights, theta0, how)
+    run = functools.partial(minimum, model, weights, theta0, how)
+    (theta, convergence), count = within_budget(
+        model, optimizer, run, lambda best, why: (best_point(model, best, theta0), why)
+    )
     announce(convergence)
-    return Solution(series(theta, model.par_names), convergence)
+    return Solution(series(theta, model.par_names), attrs.evolve(convergence, evaluations=count))
 
 
 def step(

@@ -11,6 +11,7 @@ from momentfit.covariance.specs import IID
 from momentfit.covariance.weights import MomentWeights, instrument_weights, root_of
 from momentfit.dispatch import Method
 from momentfit.errors import PassedOverWarning, SpecificationError, quietly, warn
+from momentfit.estimators.budget import Best
 from momentfit.estimators.exact import collapsed, exact_moments, is_sham, tell
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
@@ -18,10 +19,12 @@ from momentfit.estimators.gmm.cue import solve_cue
 from momentfit.estimators.gmm.equations import each_equation, fit_apart, separable
 from momentfit.estimators.gmm.fits import FirstStep, GmmFit, weights_for
 from momentfit.estimators.gmm.solver import as_weights, is_optimal, local_step, step
+from momentfit.estimators.noise import tolerance_for
 from momentfit.estimators.optimizers import LocalSearch, MultiStart, plan_of
 from momentfit.estimators.solving import (
     ANY_WEIGHTS,
     SearchOptions,
+    best_point,
     checked_on_all,
     fit_and_report,
     limits_of,
@@ -38,7 +41,7 @@ from momentfit.generics.estimators import (
 )
 from momentfit.generics.models import eval_weights, freeze_vcov, linear_form
 from momentfit.generics.private import check_identified, describe, iid_factor, instrument_root
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, noise_of
 from momentfit.models.defaults import require_theta, whitened_jacobian
 from momentfit.numerics.derivatives import attempt
 from momentfit.options import choose, finite_vector, flag, protected, real, spelling, whole
@@ -92,7 +95,7 @@ def _general_gmm_fit(
 ) -> GmmFit:
     model = on_chosen_branch(model, theta0, bounds)
     how = SearchOptions(protected(bounds), constraints, optimizer)
-    plan_of(optimizer)
+    plan_of(how.optimizer)
     steps = _Steps(
         choose("type", type, _TYPES),
         _initial(model, init_w),
@@ -105,14 +108,14 @@ def _general_gmm_fit(
     options = {"type": type, "weights": protected(weights), "init_w": protected(init_w)}
     options |= {"theta0": protected(theta0), "itertol": itertol, "itermaxit": itermaxit}
     options |= {"e_by_e": True} if flag("e_by_e", e_by_e) else {}
-    call = Call(gmm_fit, options | {"efficient_weights": vouched} | how.options)
+    call = Call(gmm_fit, options | {"efficient_weights": vouched} | how.given(optimizer))
     optimal = is_optimal(weights)
     check_identified.raw(model)
 
     def estimate(model: MomentModel, first_try: bool) -> GmmFit:
         plan = steps if first_try else attrs.evolve(steps, start=None)
         if e_by_e:
-            own = {"bounds": bounds, "constraints": constraints, "optimizer": optimizer}
+            own = {"bounds": bounds, "constraints": constraints, "optimizer": how.optimizer}
             own |= {"weights": weights if optimal else as_weights(model, weights)}
             own |= {"init_w": "ident" if plan.init_w == "EbyE" else plan.init_w}
             return fit_apart(model, call, plan.type, start=plan.start, **own, **plan.stopping)
@@ -131,7 +134,12 @@ def _general_gmm_fit(
             type="tsls" if two_sls else "onestep",
         )
 
-    return fit_and_report(model, estimate)
+    def stopped(best: Best, why: Convergence) -> GmmFit:
+        theta = best_point(model, best, theta0)
+        kind = steps.type if optimal else "onestep"
+        return GmmFit(model=model, theta=theta, convergence=why, call=call, type=kind)
+
+    return fit_and_report(model, estimate, optimizer, stopped)
 
 
 def _first_weights(model: MomentModel, steps: _Steps) -> MomentWeights:
@@ -266,13 +274,14 @@ def _iterate(
     default = not solve_gmm.own(model, weights)
     how = attrs.evolve(steps.how, optimizer=LocalSearch()) if searching and default else steps.how
     searched, size = found, np.sqrt(model.row_weights.size)
+    blur = tolerance_for(noise_of(model), model.row_weights.size)
     for count in range(1, steps.itermaxit + 1):
         if not found:
             return theta, weights, found
         move = theta - previous
         jacobian = whitened_jacobian(model, theta, root_of(weights, model))
         distance = float(size * np.linalg.norm(jacobian @ move))
-        if _settled(steps.itertol, previous, theta, distance):
+        if distance < blur or _settled(steps.itertol, previous, theta, distance):
             reason = f"the estimate settled after {count} updates of the weights"
             residual = max(distance, found.residual)
             found = attrs.evolve(found, reason=reason, residual=residual, iterations=count)

@@ -23,10 +23,10 @@ from momentfit.generics.private import describe
 from momentfit.generics.remodel import subset
 from momentfit.inference.few.downdating import downdated
 from momentfit.inference.few.units import Units
-from momentfit.inference.resampling.parallel import progress
 from momentfit.inference.resampling.refitting import AGREEMENT, as_subset, refit, starts
 from momentfit.models.base import MomentModel
 from momentfit.options import listing
+from momentfit.progress import progress
 from momentfit.remodel.restricted import under_restrictions, unrestricted
 from momentfit.remodel.settings import reconfigure
 from momentfit.remodel.subsetting import Subset

@@ -29,6 +29,7 @@ from momentfit.inference.few.wild import (
 from momentfit.inference.weak.results import ConfidenceSet
 from momentfit.models.base import MomentModel
 from momentfit.options import listing
+from momentfit.progress import progress
 from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray
 
@@ -157,10 +158,16 @@ def wild_set(
         whole = unrestricted(first.model)[1].expand(first.estimate)
         pvalue = _Refitted(model, name, type, units, signs, {centre: whole})
     alpha = round(1 - level, 12)  # A p-value that equals it rejects, which keeps the size exact.
-    ray = functools.partial(_scan, pvalue, alpha=alpha, stride=1 if linear else _STRIDE)
     steps = scale * _distances(_FARTHEST[linear])
-    seen = ray(centre + steps) | ray(centre - steps)
-    intervals, walls = _intervals(pvalue, seen, alpha, _PRECISION * scale)
+    with progress(None, f"{label} set", " values") as advance:
+
+        def counted(beta: float) -> float:
+            advance()
+            return pvalue(beta)
+
+        ray = functools.partial(_scan, counted, alpha=alpha, stride=1 if linear else _STRIDE)
+        seen = ray(centre + steps) | ray(centre - steps)
+        intervals, walls = _intervals(counted, seen, alpha, _PRECISION * scale)
     if walls or not fit.converged:
         where = f"beyond {listing(f'{end:.6g}' for end in walls)}" if walls else "with it free"
         warn(

@@ -14,6 +14,7 @@ from momentfit.generics.remodel import drop_moments, update
 from momentfit.inference.hypothesis.restrictions import explained
 from momentfit.inference.hypothesis.specification import ALL_HOLD, identified_by, tested_words
 from momentfit.inference.results import TestResult, TestSet
+from momentfit.metering import having, repeating
 from momentfit.models.defaults import jacobian_of, moments
 from momentfit.numerics import blocks, linalg
 from momentfit.options import listing, plain, positions, spelling
@@ -90,7 +91,7 @@ def _c_test(fit: GelFit, which: Which) -> TestResult:
     if (fewer := identified_by(regular.model, kept, names)) is not None:
         given = fit.call.options if fit.call else {}
         options = {"restricted_lam": ()} if "restricted_lam" in given else {}
-        with on_trial():
+        with on_trial(), having(repeating, True):
             rest = update(regular, model=fewer, **options)
         if not rest.converged:
             warn(f"The C test is unreliable: {rest.convergence.reason}.", ConvergenceWarning)

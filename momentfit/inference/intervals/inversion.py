@@ -23,8 +23,10 @@ from momentfit.inference.intervals.regions import (
 )
 from momentfit.inference.vcov.sandwich import whole_vector
 from momentfit.keywords import Keywords
+from momentfit.metering import having, repeating
 from momentfit.numerics.optimize.crossing import first_crossing
 from momentfit.options import listing, plain, real, spelling
+from momentfit.progress import progress
 from momentfit.types import FloatArray, Which
 
 _USUAL = {"rob_to_miss": False}  # The covariance only guides the search.
@@ -48,7 +50,8 @@ class Inversion:
 
     def trial(self, offset: FloatArray, state: FloatArray) -> Trial:
         values = self.whole[self.at] + offset
-        return self.profile.at(dict(zip(self.names, values, strict=True)), state)
+        with having(repeating, True):
+            return self.profile.at(dict(zip(self.names, values, strict=True)), state)
 
     @property
     def state(self) -> FloatArray:
@@ -134,11 +137,13 @@ def _fit_confint(
     estimates, matrix = chosen(fit, parm, {"full": options.get("full"), **_USUAL})
     every = Inversion.of(profile, list(estimates.index))
     ends = np.repeat(estimates.to_numpy()[:, None], 2, axis=1)
-    for row, name, at, variance in zip(ends, every.names, every.at, matrix.diagonal(), strict=True):
-        if variance != 0:  # A parameter that a restriction fixes stays a point.
-            half, one = np.sqrt(critical * variance), attrs.evolve(every, names=[name], at=[at])
-            one.require_centre(critical)
-            row += [side * one.reach(np.array([side]), critical) for side in (-half, half)]
+    with progress(len(ends), kind, " intervals") as advance:
+        for row, name, at, size in zip(ends, every.names, every.at, matrix.diagonal(), strict=True):
+            if size != 0:  # A parameter that a restriction fixes stays a point.
+                half, one = np.sqrt(critical * size), attrs.evolve(every, names=[name], at=[at])
+                one.require_centre(critical)
+                row += [side * one.reach(np.array([side]), critical) for side in (-half, half)]
+            advance()
     return frame(ends, tuple(estimates.index), ("lower", "upper"))
 
 
@@ -159,7 +164,11 @@ def _fit_conf_region(
     estimates, _, offsets = ellipse(fit, parm, level, npoints, usual)
     both = Inversion.of(profile, list(estimates.index))
     both.require_centre(critical)
-    reaches = [both.reach(offset, critical) for offset in offsets[:-1]]
+    reaches = []
+    with progress(len(offsets) - 1, kind, " points") as advance:
+        for offset in offsets[:-1]:
+            reaches.append(both.reach(offset, critical))
+            advance()
     moves = offsets * np.array([*reaches, reaches[0]])[:, None]
     points = pd.DataFrame(estimates.to_numpy() + moves, columns=estimates.index)
     return ConfidenceRegion(

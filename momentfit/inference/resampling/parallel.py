@@ -12,14 +12,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.errors import MomentfitError, SpecificationError, hushed, quietly
+from momentfit.errors import MomentfitError, SpecificationError, quietly
 from momentfit.generics.resampling import Seed
 from momentfit.inference.resampling.shipping import Inbox, Parcel, pack
+from momentfit.metering import having, repeating
 from momentfit.options import whole
+from momentfit.progress import progress
 
 MAX_REPS = 10_000_000
-PATIENCE = 2.0
-"""Seconds of work before a progress bar appears."""
 
 _nested: ContextVar[bool] = ContextVar("nested", default=False)
 _started_here: dict[str, "Job"] = {}
@@ -52,7 +52,7 @@ class Job:
     def run(self, index: int) -> Replication:
         value, failure, token = None, None, _nested.set(True)
         try:
-            with quietly() as notes:
+            with quietly() as notes, having(repeating, True), progress(None, ""):
                 value = self.task(self.rng(index))
         except Failure as error:
             failure = str(error)
@@ -125,19 +125,6 @@ def _run(key: str, parcel: Parcel | None, index: int) -> Replication:
             return Replication(None, "stopped", ())  # A thread that outlived an interrupted call.
         job = _inbox.open(key, parcel)
     return job.run(index)
-
-
-@contextlib.contextmanager
-def progress(total: int, label: str) -> Iterator[Callable[[], object]]:
-    """A bar for a long run, at a terminal or in a notebook. Calling the result advances it."""
-    at_terminal = getattr(sys.stderr, "isatty", lambda: False)()
-    if _nested.get() or not (at_terminal or "ipykernel" in sys.modules):
-        yield lambda: None
-        return
-    with hushed():  # A notebook without widgets gets the text bar.
-        from tqdm.auto import tqdm
-    with tqdm(total=total, desc=label, delay=PATIENCE, leave=False) as bar:
-        yield bar.update
 
 
 def tally(messages: Iterable[str]) -> dict[str, int]:

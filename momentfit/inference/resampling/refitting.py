@@ -3,13 +3,16 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import attrs
 import numpy as np
 
 from momentfit.errors import quietly, warn
+from momentfit.estimators.budget import method_of
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.optimizers import LocalSearch, MultiStart
 from momentfit.generics.remodel import subset, update
 from momentfit.keywords import Keywords
+from momentfit.metering import having, repeating
 from momentfit.models.base import MomentModel, own_fields
 from momentfit.remodel.converting import as_subclass
 from momentfit.remodel.settings import reconfigure
@@ -23,20 +26,28 @@ def starts(fit: Fit, theta: FloatArray) -> Iterator[dict[str, Any]]:
     """The ways of starting a refit at `theta`, the warmest first. The last is cold."""
     if fit.call is not None and len(theta):
         taken = Keywords.of(fit.call.estimator, "").names
-        optimizer = fit.call.options.get("optimizer")
+        given: Any = fit.call.options.get("optimizer")
+        optimizer, local = method_of(given), LocalSearch()
         if "theta0" not in taken:
             yield {"model_start": theta}
         else:
             # A user's choice of method stays: the moments may need it.
             if "optimizer" in taken and (optimizer is None or isinstance(optimizer, MultiStart)):
-                yield {"theta0": theta, "optimizer": LocalSearch()}
+                yield {
+                    "theta0": theta,
+                    "optimizer": local if given is optimizer else attrs.evolve(given, method=local),
+                }
             yield {"theta0": theta}
     yield {}
 
 
 def refit(fit: Fit, model: MomentModel, start: Mapping[str, Any]) -> Fit:
     """The same estimator on `model`. Where a local search fails, the full one follows."""
-    options = dict(start)
+    with having(repeating, True):
+        return _refit(fit, model, dict(start))
+
+
+def _refit(fit: Fit, model: MomentModel, options: dict[str, Any]) -> Fit:
     if "model_start" in options:
         model = reconfigure(model, theta0=options.pop("model_start"))
     if "optimizer" in options:

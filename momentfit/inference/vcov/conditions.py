@@ -34,7 +34,7 @@ from momentfit.inference.vcov.misspecification import (
     read_eta,
 )
 from momentfit.inference.vcov.sandwich import solver_of
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, noise_of
 from momentfit.models.defaults import (
     jacobian_of,
     jacobian_rows,
@@ -217,7 +217,10 @@ class _Conditions:
         # Along these directions each step moves the moments by the same share of their spread.
         size = linalg.nonzero(moment_size.raw(model, theta))
         metric = linalg.upper(jacobian_of(model, theta) / size[:, None])
-        return derivatives.along(gradient, theta, linalg.invert_upper(metric)) @ metric
+        return (
+            derivatives.along(gradient, theta, linalg.invert_upper(metric), noise_of(model))
+            @ metric
+        )
 
     def step_solver(
         self, theta: FloatArray, lambda_: FloatArray, root: FloatArray, kind: str

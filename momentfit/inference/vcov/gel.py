@@ -27,7 +27,7 @@ from momentfit.inference.vcov.sandwich import (
     no_theta,
     solver_of,
 )
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, noise_of
 from momentfit.models.defaults import (
     jacobian_of,
     jacobian_rows,
@@ -131,7 +131,7 @@ def _differenced(fit: GelFit, eta: FloatArray, basis: FloatArray, rows: FloatArr
     def mean_at(point: FloatArray) -> FloatArray:
         return fit.model.row_weights.mean(mom_fct.raw(point, fit)) @ basis
 
-    slopes = derivatives.along(mean_at, eta, basis[:, :size])
+    slopes = derivatives.along(mean_at, eta, basis[:, :size], noise_of(fit.model))
     if len(eta) == size:
         return slopes
     spread = linalg.nonzero(root_mean_squares(rows))

@@ -20,7 +20,7 @@ from momentfit.generics.models import freeze_vcov
 from momentfit.generics.private import describe
 from momentfit.inference.vcov.sandwich import sandwich_of, solver_of
 from momentfit.inference.weak.covariances import require_rows_suffice
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, noise_of
 from momentfit.models.defaults import root_mean_squares
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import derivatives, linalg
@@ -30,6 +30,7 @@ from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
 _OFF_THE_ROOT = 0.05  # In standard errors: far above any solver's tolerance.
+_TOO_NOISY = 1e-4  # Errors were right to 1% at half this noise, and up to 70% off at ten times it.
 _ROUNDING = 1e-9  # Conditions this much smaller than the rest are zero but for rounding.
 
 
@@ -40,6 +41,8 @@ def interior_eta(fit: Fit) -> "pd.Series[float]":
             "rob_to_miss rests on the first-order conditions, which do not hold where a bound or "
             "a constraint binds. Impose it with rest_model instead."
         )
+    if (noise_of(fit.model) or 0) > _TOO_NOISY and fit.model.q > fit.model.k:
+        warn("The function is too noisy for the second derivatives that rob_to_miss rests on.")
     return fit_eta(fit)
 
 

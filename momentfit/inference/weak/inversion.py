@@ -49,7 +49,10 @@ def grid(rulers: Sequence[Ruler], angles: int, ratio: float, reach: float) -> Fl
 
 
 def accepted(
-    test: Callable[[float], Decision], points: FloatArray, precision: float
+    test: Callable[[float], Decision],
+    points: FloatArray,
+    precision: float,
+    advance: Callable[[], None] = lambda: None,
 ) -> tuple[list[tuple[float, float]], list[float]]:
     """The intervals that `test` accepts, and those of their ends beyond which it is undefined.
 
@@ -61,6 +64,7 @@ def accepted(
     def verdict(beta: float) -> Decision:
         if beta not in seen:
             seen[beta] = test(beta)
+            advance()
         return seen[beta]
 
     def excess(beta: float) -> float:

@@ -49,6 +49,7 @@ from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.numerics import linalg
 from momentfit.options import listing, position, real, spelling
+from momentfit.progress import progress
 from momentfit.remodel.reduction import carried
 from momentfit.remodel.updating import as_given
 from momentfit.types import FloatArray
@@ -290,13 +291,13 @@ def _general_conf_set(
         return wild_set(as_given(model), j, type, level, reps, seed)
     if reps is not None or seed is not None:
         raise SpecificationError(f"The {type} set draws nothing, so it takes no reps or seed.")
-    with recording():
+    with recording(), progress(None, f"{type} set", " values") as advance:
         plan = _PLANS[type](model, j, 1 - level)
         check = plan.check or plan.test
         # Where the quick test disagrees with the thorough one at an end, the latter takes over.
         for test in dict.fromkeys([plan.test, check]):
             with quietly():
-                intervals, walls = accepted(test, plan.points, plan.precision)
+                intervals, walls = accepted(test, plan.points, plan.precision, advance)
             # This is not done quietly: what is repaired at an end concerns the answer.
             ends = [end for pair in intervals for end in pair if math.isfinite(end)]
             jumps = [end for end in ends if end not in walls and not abs(check(end).excess) < 1e-2]

@@ -1,6 +1,7 @@
 """What the solvers need to know of the function that an estimator minimises."""
 
 import abc
+from collections.abc import Callable
 
 import attrs
 import numpy as np
@@ -39,6 +40,18 @@ class Criterion(abc.ABC):
     has_root = False
     """Whether there are as many equations as unknowns, so that any solution is as good as any."""
 
+    blur = 0.0
+    """How long a step, in standard errors, noise in the function may feign."""
+
+    rank_blur = 0.0
+    """The relative error that such noise puts in the derivatives."""
+
+    stage: str | None = None
+    """What a message calls this minimisation, unless it is a step of GMM."""
+
+    sign = 1
+    """−1 if what users see is maximised."""
+
     undefined = "the objective is not finite at any start that was tried"
 
     @abc.abstractmethod
@@ -52,6 +65,20 @@ class Criterion(abc.ABC):
     @abc.abstractmethod
     def doubtful(self, theta: FloatArray) -> bool:
         """Whether the moments fit so badly at this minimum that it may be only a local one."""
+
+    def reported(self, value: float) -> float:
+        """A value as users know it."""
+        return 2 * value
+
+    def watch(self, seen: Callable[[FloatArray, float], None]) -> None:
+        """From now on, tell `seen` of each value that is computed."""
+        compute = self.value
+
+        def value(theta: FloatArray) -> float:
+            seen(theta, found := compute(theta))
+            return found
+
+        self.value = value  # type: ignore[method-assign]
 
     def has_rivals(self, theta: FloatArray, non_quadratic: bool) -> bool:
         """Whether other starts are worth trying after this minimum."""
@@ -70,6 +97,16 @@ class LeastSquares(Criterion):
     @abc.abstractmethod
     def balanced(self, theta: FloatArray) -> "LeastSquares":
         """The same equations, each divided by its own size at θ."""
+
+    def watch(self, seen: Callable[[FloatArray, float], None]) -> None:
+        compute = self.residuals
+
+        def residuals(theta: FloatArray) -> FloatArray:
+            found = compute(theta)
+            seen(theta, float(found @ found) / 2)
+            return found
+
+        self.residuals = residuals  # type: ignore[method-assign]
 
     def thinned(self) -> "LeastSquares | None":
         """A much cheaper likeness, such as the same criterion on some of the rows, or None."""

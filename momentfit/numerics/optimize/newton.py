@@ -17,6 +17,8 @@ _STEP_TOL = 1e-8  # Stop when the next step is this short.
 _NOISE_TOL = 30 * _STEP_TOL  # A step this short that fails is not worth a new Hessian.
 _ACCEPTABLE_TOL = 1e-5  # Where rounding stops the steps early, accept a next step this long.
 _NEAR = 1e-3  # Nearer, the gain is lost in the value's rounding; the gradient still shows it.
+_BLURRED_STEP = 0.1  # Under noise, stop at this share of the step that it may feign,
+_BEYOND_BLUR = 100  # and trust values and differences only over so many times that step.
 _RANK_TOL = 1e-9  # The least scaled singular value that numerical derivatives can tell from 0.
 _MAX_STEPS = 80  # Newton steps before a descent is reported as stalled.
 _MAX_SADDLES = 4  # Each saddle that is left begins a new run of Newton steps.
@@ -109,7 +111,7 @@ def descend(
             point = walk.newton_steps(point)
         if isinstance(point, Candidate):
             return attrs.evolve(point, steps=walk.steps)
-        if point.distance > _ACCEPTABLE_TOL:
+        if point.distance > walk.blurred(_ACCEPTABLE_TOL):
             break
         lower = walk.leave_saddle(point) if probe else None
         if lower is None:
@@ -145,7 +147,8 @@ def _residual_curvature(criterion: LeastSquares, point: _Iterate) -> FloatArray:
     def excess(direction: FloatArray) -> float:
         """u′(H − I)u."""
         move = point.basis @ direction
-        length = _RESIDUAL_STEP / float(np.linalg.norm(point.local.metric @ move))
+        length = max(_RESIDUAL_STEP, min(_BEYOND_BLUR * criterion.blur, 1.0))
+        length /= float(np.linalg.norm(point.local.metric @ move))
         there = attempt(likeness.residuals, point.theta + length * move)
         if there is None:
             return 0.0
@@ -170,6 +173,10 @@ class _Descent:
     steps: int = 0
     non_quadratic: bool = False
 
+    def blurred(self, length: float, share: float = 1.0) -> float:
+        """A length, or that share of what noise blurs if it is more."""
+        return max(length, min(share * self.criterion.blur, 1.0))
+
     def candidate(self, point: _Iterate, verdict: Verdict) -> Candidate:
         theta, local, binding = point.theta, point.local, bool((point.multipliers > 0).any())
         return Candidate(
@@ -185,7 +192,8 @@ class _Descent:
         if not all(np.isfinite(part).all() for part in (local.root, local.metric, local.gradient)):
             return Candidate(theta, value, Verdict.STALLED)
         singular = Candidate(theta, value, Verdict.SINGULAR, metric=local.metric)
-        if len(local.root) < len(theta) or linalg.weakest_direction(local.metric)[0] < _RANK_TOL:
+        least = max(_RANK_TOL, self.criterion.rank_blur)
+        if len(local.root) < len(theta) or linalg.weakest_direction(local.metric)[0] < least:
             return singular
         span, basis = linalg.orthonormalise(local.root)
         if not np.isfinite(basis).all():
@@ -210,7 +218,8 @@ class _Descent:
         for _ in range(_MAX_STEPS):
             behind = point.local.value > self.rival and point.distance > _RIVAL_DISTANCE
             losing = behind and self.steps >= _RIVAL_STEPS
-            if point.distance <= _STEP_TOL or stalls >= _MAX_STALLS or losing:
+            done = point.distance <= self.blurred(_STEP_TOL, _BLURRED_STEP)
+            if done or stalls >= _MAX_STALLS or losing:
                 break
             curvature = self.model_hessian(point)
             if slow >= _MAX_SLOW and age >= _MIN_AGE and not exact:
@@ -224,7 +233,7 @@ class _Descent:
             if isinstance(reached, Candidate):
                 return reached
             if reached is None:
-                if exact or age == 0 or point.distance <= _NOISE_TOL:
+                if exact or age == 0 or point.distance <= self.blurred(_NOISE_TOL):
                     break
                 slow, age = _MAX_SLOW, _MIN_AGE
                 continue
@@ -249,12 +258,12 @@ class _Descent:
         if found is None:
             return None
         step, value = found[0], point.local.value
-        if point.distance < _NEAR:
+        if point.distance < self.blurred(_NEAR, _BEYOND_BLUR):
             trial = self.region.project(point.theta + point.basis @ step, point.basis)
             reached = None if trial is None else self.iterate_at(trial)
             if isinstance(reached, _Iterate) and reached.distance < _PROGRESS * point.distance:
                 return reached
-            if point.distance <= _ACCEPTABLE_TOL:
+            if point.distance <= self.blurred(_ACCEPTABLE_TOL):
                 return None
         for _ in range(_MAX_BACKTRACKS):
             armijo = value + ARMIJO * min(float(point.slope @ step), 0)
@@ -301,7 +310,8 @@ class _Descent:
         columns = self.model_hessian(point) @ directions
         for j, direction in enumerate(directions.T):
             move = point.basis @ direction
-            size = _GRADIENT_STEP / float(np.linalg.norm(point.local.metric @ move))
+            size = self.blurred(_GRADIENT_STEP, _BEYOND_BLUR)
+            size /= float(np.linalg.norm(point.local.metric @ move))
             for length in (size, -size):
                 if (there := attempt(slope, point.theta + length * move)) is not None:
                     columns[:, j] = (there - here) / length

@@ -62,6 +62,8 @@ class Checks:
 
     smooth: Callable[[FloatArray], bool] = lambda theta: True
     hollow: Callable[[FloatArray], bool] = lambda theta: False
+    after_failure: Callable[[FloatArray], None] = lambda theta: None
+    """It is told where the first descent failed, before any other is tried."""
     fallback: Callable[[], FloatArray] | None = None
     """The answer where the criterion falls only toward hollow points."""
 
@@ -116,6 +118,8 @@ def search(
 
     with np.errstate(all="ignore"):
         tried = [run(start, approaches[0]) for start in starts]
+        if lowest_minimum() is None:
+            checks.after_failure(tried[0].theta)
         for approach in approaches[1:]:
             if lowest_minimum() is None:
                 tried.append(run(starts[0], approach))
