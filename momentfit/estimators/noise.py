@@ -42,8 +42,13 @@ def _functions(model: object) -> list[FunctionModel]:
 def look_for_noise(model: MomentModel, theta: FloatArray) -> None:
     """Raise `NoiseFound` if functions that are taken to be exact are noisy near θ."""
     functions = _functions(model)
-    if not functions or any(each.noise for each in functions) or not np.isfinite(theta).all():
-        return
+    exact = functions and not any(each.noise for each in functions)
+    if exact and (found := measured_noise(model, theta)):
+        raise NoiseFound(found)
+
+
+def measured_noise(model: MomentModel, theta: FloatArray) -> float | None:
+    """The relative error of the moments near θ, if it is neither rounding nor jumps."""
     step = (
         _SPACING * np.where(theta == 0, 1, theta) * np.random.default_rng(0).uniform(1, 2, model.k)
     )
@@ -51,7 +56,7 @@ def look_for_noise(model: MomentModel, theta: FloatArray) -> None:
     for j in range(_POINTS):
         point = theta + (j - _POINTS // 2) * step
         if (found := attempt(lambda at: np.array(moments(model, at)), point)) is None:
-            return
+            return None
         rows.append(found)
     centre = rows[_POINTS // 2]
     with np.errstate(all="ignore"):

@@ -25,7 +25,13 @@ from momentfit.estimators.evaluations import Evaluations
 from momentfit.estimators.feasible import on_whole_vector, region_of
 from momentfit.estimators.fit import Convergence, Fit
 from momentfit.estimators.hollow import HollowRule
-from momentfit.estimators.noise import NoiseFound, look_for_noise, tolerance_for, with_noise
+from momentfit.estimators.noise import (
+    NoiseFound,
+    look_for_noise,
+    measured_noise,
+    tolerance_for,
+    with_noise,
+)
 from momentfit.estimators.optimizers import Optimizer, plan_of
 from momentfit.generics.estimators import finish_fit, solve_gmm
 from momentfit.generics.models import linear_form
@@ -51,6 +57,8 @@ FitT = TypeVar("FitT", bound=Fit)
 
 DOUBT = 0.01
 """Other starts are tried when the overidentifying restrictions are rejected at this level."""
+
+_SAME_NOISE = 10.0  # Steps go with its cube root, so noise within this factor needs no new fit.
 
 ANY_WEIGHTS = RootWeights(np.eye(0), ())
 """To ask `solve_gmm` whether a model has a solver of its own."""
@@ -306,12 +314,17 @@ def _allowing_for_noise(
         noise = found.noise
     finally:
         current.may_restart = False
+    fit, later = _attempts(with_noise(model, noise), estimate)
+    # A search may have failed where the function has lost its digits, far from any answer.
+    if (there := measured_noise(fit.model, fit.estimate)) is None:
+        return _attempts(model, estimate)
+    if not 1 / _SAME_NOISE < there / noise < _SAME_NOISE:
+        fit, later = _attempts(with_noise(model, noise := there), estimate)
     with quietly() as notes:
         warn(
             f"The function is noisy: its relative error is about {noise:.1g}. The fit allows for "
             f"that, with longer differences and a looser check. To say so, pass noise={noise:.1g}."
         )
-    fit, later = _attempts(with_noise(model, noise), estimate)
     return fit, [*notes, *later]
 
 

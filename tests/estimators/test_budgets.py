@@ -192,3 +192,11 @@ def test_steps_and_kinks_are_no_noise():
             warnings.simplefilter("always")
             fit = mf.gmm_fit(mf.moment_model(g, y, theta0=[0.2]))
         assert not fit.converged and fit.model.noise is None
+
+
+def test_noise_far_from_the_answer_does_not_count():
+    def g(theta, x):
+        return rough(theta, x) if theta[0] > 1.2 else exact(theta, x)
+
+    fit = mf.gmm_fit(mf.moment_model(g, X, theta0=START), optimizer=mf.LocalSearch())
+    assert fit.converged and fit.model.noise is None
