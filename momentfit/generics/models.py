@@ -265,7 +265,6 @@ def predict(
 
 @also_named(("model",))
 @door(at_theta())
-@defining
 @generic
 def fixed_effects(fit: Fit | MomentModel, theta: Theta | None = None) -> dict[str, Any]:
     """Recover the absorbed effects, for a fit or for a model at `theta`.

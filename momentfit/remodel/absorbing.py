@@ -11,7 +11,7 @@ from momentfit.errors import SpecificationError
 from momentfit.generics.models import fixed_effects
 from momentfit.generics.private import describe, effect_coefficients
 from momentfit.generics.remodel import absorb, update
-from momentfit.models.absorbed import instruments_of, no_residual
+from momentfit.models.absorbed import AbsorbedModel, instruments_of, no_residual
 from momentfit.models.base import Lineage, MomentModel, effects_of
 from momentfit.models.defaults import require_theta
 from momentfit.models.regression import RegressionModel
@@ -70,7 +70,7 @@ def _earlier(model: MomentModel) -> Named:
     )
 
 
-@absorb.register((MomentModel, Remodel, SystemModel))
+@absorb.register((MomentModel, Remodel, SystemModel, AbsorbedModel))
 def _general_absorption(model: MomentModel, effects: Any) -> MomentModel:
     if effects is None:
         return model
@@ -83,6 +83,7 @@ def _general_absorption(model: MomentModel, effects: Any) -> MomentModel:
         return update.raw(model, absorb=Resolved({**_earlier(model), **named}))
     if is_mapped(model) and not model.step.moves_rows:
         return model.on(absorb_named(model.parent, named))
+    absorb.route(model).warn()
     if not isinstance(model, RegressionModel | SystemModel):
         instruments_of(model)  # Before its lack of a frame is blamed.
     lineage = getattr(original(model), "lineage", None)

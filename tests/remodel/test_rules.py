@@ -46,6 +46,7 @@ ARGUMENTS = {
     "which": lambda model: [0, 1, 2, 3],
     "by": lambda model: np.ones(model.q),
     "rows": lambda model: slice(20),
+    "effects": lambda model: "group",
     "R": lambda model: {model.par_names[0]: 1},
     "cls": lambda model: mf.FunctionModel,
     "beta0": lambda model: 0,
@@ -60,7 +61,8 @@ OPTIONS = {
     mf.update: lambda model: {"centered_vcov": False},
     mf.predict: lambda model: {"theta": np.ones(model.k)},
     **dict.fromkeys(
-        [mf.vcov, mf.residuals, mf.fitted, mf.eval_weights], lambda m: {"theta": np.ones(m.k)}
+        [mf.vcov, mf.residuals, mf.fitted, mf.fixed_effects, mf.eval_weights],
+        lambda m: {"theta": np.ones(m.k)},
     ),
 }
 
