@@ -64,8 +64,7 @@ def measured_noise(model: MomentModel, theta: FloatArray) -> float | None:
         levels = np.sqrt((gaps**2).mean(axis=(0, 1)) / special.comb(2 * _ORDER, _ORDER))
     touched = (np.abs(gaps) > _LEAST).any(axis=0).sum(axis=0)
     noisy = levels[touched >= _WIDESPREAD * np.count_nonzero(centre, axis=0)]
-    if noisy.max(initial=0) > _LEAST and levels.max() < _MOST:
-        raise NoiseFound(float(noisy.max()))
+    return float(noisy.max()) if noisy.max(initial=0) > _LEAST and levels.max() < _MOST else None
 
 
 def with_noise(model: MomentModel, noise: float) -> MomentModel:
