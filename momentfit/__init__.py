@@ -9,6 +9,9 @@ from momentfit.applications.panel.fit import PanelFit
 from momentfit.applications.panel.model import PanelModel
 from momentfit.applications.simulated.model import SimulatedModel, simulated_model
 from momentfit.applications.stable import char_stable
+from momentfit.applications.stages.distance import DistanceModel, distance_model
+from momentfit.applications.stages.joint import JointFit, joint
+from momentfit.applications.stages.plug_in import plug_in
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.covariance.weights import MomentWeights
 from momentfit.data.obs_weights import FrequencyWeights, SamplingWeights
@@ -105,6 +108,7 @@ from momentfit.generics.remodel import (
 )
 from momentfit.generics.report import plot, summary, summary_parts
 from momentfit.generics.resampling import bootstrap, wild_test
+from momentfit.generics.stages import influence, moment_fit, sensitivity
 from momentfit.generics.weak import (
     ar_test,
     cd_test,
@@ -141,6 +145,7 @@ from momentfit.remodel.base import Remodel, original
 from momentfit.remodel.restricted import RestrictedModel
 from momentfit.remodel.smoothing import Smoothing
 from momentfit.report.comparison import Comparison, compare
+from momentfit.report.diagnostics import Sensitivity
 from momentfit.report.summary import Summary
 
 seal()
@@ -164,6 +169,7 @@ __all__ = [
     "CressieRead",
     "DataError",
     "DeltaResult",
+    "DistanceModel",
     "EffectiveF",
     "FTest",
     "Fit",
@@ -176,6 +182,7 @@ __all__ = [
     "GmmFit",
     "IdentificationError",
     "ImpliedProbabilities",
+    "JointFit",
     "KClassFit",
     "LinearForm",
     "LinearModel",
@@ -199,6 +206,7 @@ __all__ = [
     "Rho",
     "SamplingWeights",
     "Search",
+    "Sensitivity",
     "SimulatedModel",
     "Smoothing",
     "Solution",
@@ -228,6 +236,7 @@ __all__ = [
     "d_residuals",
     "datasets",
     "delta_method",
+    "distance_model",
     "drop_moments",
     "dwh",
     "equation",
@@ -257,6 +266,8 @@ __all__ = [
     "gmm4",
     "gmm_fit",
     "hypothesis_test",
+    "influence",
+    "joint",
     "k_test",
     "kclass_fit",
     "kernapply",
@@ -275,6 +286,7 @@ __all__ = [
     "model_response",
     "model_weights",
     "mom_fct",
+    "moment_fit",
     "moment_model",
     "moment_strength",
     "moment_vcov",
@@ -283,6 +295,7 @@ __all__ = [
     "original",
     "panel_model",
     "plot",
+    "plug_in",
     "predict",
     "quadra",
     "residuals",
@@ -292,6 +305,7 @@ __all__ = [
     "rho_et",
     "rho_hd",
     "select_moments",
+    "sensitivity",
     "serial_test",
     "set_coef",
     "shift_moments",

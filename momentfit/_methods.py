@@ -2,6 +2,9 @@
 
 import momentfit.applications.ate.balance
 import momentfit.applications.ate.effects
+import momentfit.applications.ate.influence
+import momentfit.applications.panel.influence
+import momentfit.applications.stages.distance_fit
 import momentfit.covariance.hac
 import momentfit.covariance.independent
 import momentfit.distributed.covariance
@@ -17,6 +20,7 @@ import momentfit.inference.intervals.means
 import momentfit.inference.resampling.bootstrap
 import momentfit.inference.vcov.gel
 import momentfit.inference.vcov.gmm
+import momentfit.inference.vcov.influence
 import momentfit.inference.vcov.kclass
 import momentfit.inference.weak.kleibergen
 import momentfit.inference.weak.lewis_mertens

@@ -48,6 +48,11 @@ class MDS(MomentCovariance):
     """
 
 
+@attrs.frozen
+class Given(MomentCovariance):
+    """S is a matrix that came with the model, which has no rows to estimate it from."""
+
+
 def _kernel(name: str) -> str:
     if not isinstance(name, str) or plain(name) in ("neweywest", "nw"):
         raise SpecificationError(

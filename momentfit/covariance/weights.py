@@ -32,6 +32,7 @@ from momentfit.options import floats, listing, positions, read_only, spelling, v
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, IntArray
 
+_FLAT = 1e-11  # A spread below this share of |G||θ| is rounding.
 _EXACT = 1e-7
 """The spread given to a moment that has none, relative to its size: nearly a constraint."""
 
@@ -202,7 +203,7 @@ def optimal_weights(
     spread = linalg.norms(rows)
     # What the terms of a moment add up to before they cancel: a spread far below is rounding.
     size = np.zeros(model.q) if form is None else np.abs(form.jacobian) @ np.abs(theta)
-    flat = spread <= 1e-11 * size
+    flat = spread <= _FLAT * size
     if factor.triangular and not flat.any():
         return RootWeights(linalg.invert_upper(rows).T, model.mom_names, "optimal", model.vcov)
     rows = rows * ~flat
@@ -254,6 +255,18 @@ def _repair(
     return np.vstack([rows, np.diag(_EXACT * size)[exact]]), np.union1d(kept, exact)
 
 
+def _diagonal_weights(model: MomentModel, theta: FloatArray) -> RootWeights:
+    variances = covariance_of(model, theta).diagonal()
+    terms = np.abs(np.nan_to_num(jacobian_of(model, theta))) @ np.abs(theta)
+    if (flat := ~(variances > (_FLAT * terms) ** 2)).any():
+        raise SpecificationError(
+            "weights='diagonal' divides each moment by its variance, and that of "
+            f"{listing(np.array(model.mom_names)[flat].tolist())} is not positive. Leave it out "
+            "with drop_moments, or give the weights as a matrix."
+        )
+    return RootWeights(np.diag(variances**-0.5), model.mom_names, "diagonal")
+
+
 @eval_weights.register(MomentModel)
 def _general_weights(
     model: MomentModel, theta: FloatArray | None = None, w: Any = "optimal"
@@ -262,7 +275,9 @@ def _general_weights(
         return w
     if not isinstance(w, str):
         return RootWeights(_root_of_matrix(w, model), model.mom_names)
-    kind = spelling("w", w, ("optimal", "ident", "tsls"))
+    kind = spelling("w", w, ("optimal", "ident", "tsls", "diagonal"))
+    if kind == "diagonal":
+        return _diagonal_weights(model, require_theta(theta, model))
     if kind == "optimal":
         return optimal_weights(model, require_theta(theta, model))
     return identity_weights(model) if kind == "ident" else instrument_weights(model)

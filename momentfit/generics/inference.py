@@ -267,7 +267,7 @@ def dwh(fit: Fit, other: Fit | None = None, **vcov_options: Any) -> TestResult:
 
 @generic
 def confint(
-    fit: Fit | _Samples,
+    fit: Fit | DeltaResult | _Samples,
     parm: Which | None = None,
     *,
     level: float = 0.95,
@@ -279,13 +279,15 @@ def confint(
     Parameters
     ----------
     fit
-        A fit; or an array or a frame, for the means of its columns (with `gel_type`, `vcov`).
+        A fit, or what `delta_method` returns; or an array or a frame, for the means of its columns
+        (with `gel_type`, `vcov`).
     type
         `"Wald"`, whose further keywords go to `vcov` (`of="lambda"` among them). After GEL,
         efficient GMM or LIML also `"invLR"` and `"invLM"`, and after GEL `"invJ"`: the values at
         which that statistic, with the other parameters refitted, has risen by `corr` times the
         χ²(1) quantile. An end that is never reached is infinite. `corr` is Bartlett's factor, 1 by
-        default.
+        default. `"sup-t"` widens Wald's intervals until they hold all of `parm` at once with
+        probability `level` (Montiel Olea and Plagborg-Møller 2019).
 
     Examples
     --------

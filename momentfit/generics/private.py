@@ -121,3 +121,18 @@ def count_effects(effects: Effects | Absorbed, model: MomentModel) -> Absorbed:
 @generic
 def effect_coefficients(model: MomentModel, theta: FloatArray) -> FloatArray:
     """Some coefficients of one equation's residual on the dummies of its absorbed effects."""
+
+
+@generic
+def labelled_influence(fit: Fit, method: Callable[..., Any], options: Mapping[str, Any]) -> Any:
+    """`influence` as users get it: the method's rows, under `full` and `df_adj`, with labels."""
+
+
+@generic
+def data_model(model: MomentModel) -> MomentModel:
+    """The model on whose rows `influence` reports, with the covariance that was chosen for them."""
+
+
+@generic
+def check_conditions(model: MomentModel, fit: Fit) -> None:
+    """Refuse a fit whose first-order conditions leave out noise that counts under false moments."""

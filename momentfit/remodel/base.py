@@ -58,6 +58,9 @@ class Remodel(Composite, MomentModel):
 
     parent: MomentModel
 
+    _makes_own_rows: ClassVar[bool] = False
+    """Whether its covariance and weights are never its parent's, even with as many rows."""
+
     @classmethod
     def of(cls, parent: MomentModel, **fields: Any) -> Self:
         """Wrap `parent`. `fields` are the subclass's own, and any that differ from the parent's."""

@@ -37,7 +37,9 @@ def reconfigure(model: ModelT, **settings: Any) -> ModelT:
 
 
 def has_parents_rows(model: Remodel) -> bool:
-    return not model.step.moves_rows if isinstance(model, Mapped) else model.n == model.parent.n
+    if isinstance(model, Mapped):
+        return not model.step.moves_rows
+    return model.n == model.parent.n and not model._makes_own_rows
 
 
 def with_settings(model: MomentModel, missing: str = "drop", **settings: Any) -> MomentModel:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster, Given
 from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.data.sample import label_of
 from momentfit.estimators.fit import Fit
@@ -46,7 +46,8 @@ def model_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     rows = f"{size:,}" + (f" in {model.n:,} rows" if size != model.n else "")
     if model.n_dropped:
         rows += f" ({figures.counted(model.n_dropped, 'row')} dropped for missing values)"
-    yield "Observations", rows
+    if not isinstance(model.vcov, Given):
+        yield "Observations", rows
     if (effects := counts_of_effects(model)) is not None:
         levels = ", ".join(f"{name} ({count:,})" for name, count in effects.levels.items())
         yield "Absorbed", f"{levels}; {figures.counted(effects.df, 'degree')} of freedom"

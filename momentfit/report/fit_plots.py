@@ -13,6 +13,7 @@ from momentfit.generics.private import describe
 from momentfit.options import positions
 from momentfit.remodel.base import observed
 from momentfit.report.canvas import GUIDE, Kinds, axes, dots, label_axes, literal, register_plots
+from momentfit.report.diagnostics import draw_moments
 from momentfit.report.profile import draw_profile
 from momentfit.types import Which
 
@@ -88,6 +89,12 @@ def _response(fit: Fit, ax: "Axes | None", *, equation: Which | None = None) -> 
     return label_axes(ax, across, "Response")
 
 
-KINDS: Kinds = {"residuals": _residuals, "qq": _qq, "response": _response, "profile": draw_profile}
+KINDS: Kinds = {
+    "residuals": _residuals,
+    "qq": _qq,
+    "response": _response,
+    "profile": draw_profile,
+    "moments": draw_moments,
+}
 """The plots that every fit has. The first is the default."""
 register_plots(Fit, KINDS)

@@ -8,15 +8,10 @@ from momentfit.report.document import Block
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Report:
-    """Estimates that print as text, show as HTML in a notebook, and can be exported."""
+class Rendered:
+    """A document that prints as text, shows as HTML in a notebook, and can be exported."""
 
     _document: tuple[Block, ...]
-    coef: pd.DataFrame
-
-    def to_frame(self) -> pd.DataFrame:
-        """A copy of `coef`."""
-        return self.coef.copy()
 
     def to_html(self) -> str:
         """An HTML fragment."""
@@ -35,3 +30,14 @@ class Report:
 
     def __repr__(self) -> str:
         return text.render(self._document)
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class Report(Rendered):
+    """A document about estimates."""
+
+    coef: pd.DataFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of `coef`."""
+        return self.coef.copy()

@@ -222,7 +222,7 @@ def _ate_spec_test(
 
 def _for_test(fit: AteFit, type: str) -> Any:
     """The fit to use: for any test but Wald's, one whose statistics are its own."""
-    if plain(str(type)) == "wald" or not fit.estimates_target:
+    if plain(str(type)) in ("wald", plain("sup-t")) or not fit.estimates_target:
         return fit
     warn(
         f"With mom_type={fit.design.mom_type!r} the target means are estimated, but the LR, LM "

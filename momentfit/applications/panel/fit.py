@@ -110,12 +110,16 @@ def _panel_vcov(fit: PanelFit, theta: None = None, **options: Any) -> pd.DataFra
     if fit.efficient and model.q > model.k and not other:
         options["bread_only"] = True
     matrix: pd.DataFrame = usual(fit, theta, **options)
-    if not adjust:
-        return matrix
+    return matrix * panel_df_factor(fit) if adjust else matrix
+
+
+def panel_df_factor(fit: PanelFit) -> float:
+    """The factor of `df_adj`."""
+    model = fit.model
     n, nobs = model.row_weights.size, fit.nobs
     if n < 2 or nobs <= model.k:
         raise SpecificationError("df_adj needs two entities, and more equations than parameters.")
-    return matrix * ((nobs - 1) / (nobs - model.k) * n / (n - 1))
+    return (nobs - 1) / (nobs - model.k) * n / (n - 1)
 
 
 @spec_test.register(PanelFit)

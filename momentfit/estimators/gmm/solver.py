@@ -108,6 +108,11 @@ def is_optimal(weights: Any) -> bool:
     return isinstance(weights, str) and plain(weights) == "optimal"
 
 
+def is_diagonal(weights: Any) -> bool:
+    """Whether the argument `weights` asks for the inverse of S's diagonal."""
+    return isinstance(weights, str) and plain(weights) == "diagonal"
+
+
 def as_weights(model: MomentModel, weights: Any) -> MomentWeights:
     """Read weights that cannot depend on θ."""
     if is_optimal(weights):

@@ -18,7 +18,7 @@ from momentfit.estimators.fit import EVALUATED, Call, Convergence
 from momentfit.estimators.gmm.cue import solve_cue
 from momentfit.estimators.gmm.equations import each_equation, fit_apart, separable
 from momentfit.estimators.gmm.fits import FirstStep, GmmFit, weights_for
-from momentfit.estimators.gmm.solver import as_weights, is_optimal, local_step, step
+from momentfit.estimators.gmm.solver import as_weights, is_diagonal, is_optimal, local_step, step
 from momentfit.estimators.noise import tolerance_for
 from momentfit.estimators.optimizers import LocalSearch, MultiStart, plan_of
 from momentfit.estimators.solving import (
@@ -109,20 +109,24 @@ def _general_gmm_fit(
     options |= {"theta0": protected(theta0), "itertol": itertol, "itermaxit": itermaxit}
     options |= {"e_by_e": True} if flag("e_by_e", e_by_e) else {}
     call = Call(gmm_fit, options | {"efficient_weights": vouched} | how.given(optimizer))
-    optimal = is_optimal(weights)
+    optimal, diagonal = is_optimal(weights), is_diagonal(weights)
     check_identified.raw(model)
 
     def estimate(model: MomentModel, first_try: bool) -> GmmFit:
         plan = steps if first_try else attrs.evolve(steps, start=None)
         if e_by_e:
             own = {"bounds": bounds, "constraints": constraints, "optimizer": how.optimizer}
-            own |= {"weights": weights if optimal else as_weights(model, weights)}
+            own |= {"weights": weights if optimal or diagonal else as_weights(model, weights)}
             own |= {"init_w": "ident" if plan.init_w == "EbyE" else plan.init_w}
             return fit_apart(model, call, plan.type, start=plan.start, **own, **plan.stopping)
         if optimal and plan.type != "onestep":
             return _efficient(model, plan, call)
-        fixed = _first_weights(model, plan) if optimal else as_weights(model, weights)
+        fixed = _first_weights(model, plan) if optimal or diagonal else as_weights(model, weights)
         theta, convergence = step(model, fixed, plan.start, how)
+        if diagonal and (convergence or _defined(model, theta)):
+            fixed, first = eval_weights(model, theta, "diagonal"), convergence
+            theta, found = step(model, fixed, theta, how)
+            convergence = found if first else found.failing(f"in the first step, {first.reason}")
         two_sls = getattr(fixed, "kind", None) == "2SLS"
         return GmmFit(
             model=model,

@@ -13,6 +13,8 @@ from momentfit.estimators.fit import Fit
 from momentfit.estimators.gel.fits import GelFit
 from momentfit.generics.doors import frame
 from momentfit.generics.inference import SMALL_SAMPLE, conf_region, confint
+from momentfit.inference.few.small import degrees_of_freedom
+from momentfit.inference.intervals.bands import band
 from momentfit.inference.intervals.profiles import Profile, Trial, profile_of
 from momentfit.inference.intervals.regions import (
     ConfidenceRegion,
@@ -105,9 +107,9 @@ class Inversion:
         return self.trial(offset, self.state + self.slide(offset)).statistic - critical
 
 
-def _kind(type: str, options: dict[str, Any]) -> str:
-    kind = spelling("type", type, ("Wald", "invLR", "invLM", "invJ"))
-    if kind == "Wald" and options.pop("corr", None) is not None:
+def _kind(type: str, options: dict[str, Any], *more: str) -> str:
+    kind = spelling("type", type, ("Wald", "invLR", "invLM", "invJ", *more))
+    if not kind.startswith("inv") and options.pop("corr", None) is not None:
         raise SpecificationError("corr scales the critical value of an inverted test, not Wald's.")
     return kind
 
@@ -131,8 +133,10 @@ def _critical(df: int, level: float, options: dict[str, Any]) -> float:
 def _fit_confint(
     fit: Fit, parm: Which | None = None, *, level: float = 0.95, type: str = "Wald", **options: Any
 ) -> pd.DataFrame:
-    if (kind := _kind(type, options)) == "Wald":
+    if (kind := _kind(type, options, "sup-t")) == "Wald":
         return wald_intervals(fit, parm, level, options)
+    if kind == "sup-t":
+        return band(*chosen(fit, parm, dict(options)), level, degrees_of_freedom(fit, options))
     profile, critical = profile_of(fit, kind.removeprefix("inv")), _critical(1, level, options)
     estimates, matrix = chosen(fit, parm, {"full": options.get("full"), **_USUAL})
     every = Inversion.of(profile, list(estimates.index))

@@ -23,10 +23,11 @@ from momentfit.covariance.weights import (
 )
 from momentfit.errors import SpecificationError, warn
 from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.estimators.gmm.solver import is_diagonal
 from momentfit.generics.doors import series
 from momentfit.generics.inference import fit_eta, mom_fct
 from momentfit.generics.models import freeze_vcov, linear_form
-from momentfit.generics.private import describe, instrument_columns, moment_size
+from momentfit.generics.private import check_conditions, describe, instrument_columns, moment_size
 from momentfit.generics.remodel import select_moments
 from momentfit.inference.vcov.misspecification import (
     has_own_conditions,
@@ -67,6 +68,8 @@ def _obstacle(fit: GmmFit, kind: str) -> str:
     first = fit.first_step
     if fit.by_equation or (kind == "twostep" and first and not first.weights):
         return "its weights come from fitting each equation alone ('EbyE'). Use init_w='tsls'"
+    if kind == "onestep" and fit.call and is_diagonal(fit.call.options.get("weights")):
+        return "the noise in weights='diagonal' is not allowed for. Give them as a fixed matrix"
     if kind not in (*_FIXED, "twostep", "iter", "cue") or (kind == "twostep" and not first):
         return "how it was made is not known. Register mom_fct and fit_eta for it"
     if kind not in _FIXED and not is_standard(fit.model, fit.weights_vcov):
@@ -271,8 +274,13 @@ def _gmm_conditions(eta: Any, fit: GmmFit) -> FloatArray:
     return _conditions(fit).evaluate(eta)
 
 
+def robust_rows(fit: GmmFit) -> FloatArray:
+    """The φ_i of a regular fit."""
+    check_conditions.raw(fit.model, fit)
+    known = not (has_own_conditions(fit) or fit.convergence.binding)
+    return influence_rows(fit, _conditions(fit).solver() if known else None)
+
+
 def robust_vcov(fit: GmmFit) -> FloatArray:
     """The covariance of a regular fit under `rob_to_miss`."""
-    known = not (has_own_conditions(fit) or fit.convergence.binding)
-    influence = influence_rows(fit, _conditions(fit).solver() if known else None)
-    return long_run_vcov(fit.model, fit.estimate, influence)
+    return long_run_vcov(fit.model, fit.estimate, robust_rows(fit))

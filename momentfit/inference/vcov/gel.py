@@ -13,6 +13,7 @@ from momentfit.estimators.gel.rho import Tilted
 from momentfit.generics.doors import by_row, frame, series
 from momentfit.generics.inference import bread, estfun, fit_eta, mom_fct, vcov
 from momentfit.generics.models import linear_form
+from momentfit.generics.private import check_conditions
 from momentfit.inference.vcov.misspecification import (
     check_root,
     has_own_conditions,
@@ -81,6 +82,12 @@ def _pieces(fit: GelFit, with_imp_prob: bool) -> tuple[FloatArray, FloatArray, F
     return factor, root, whitened_jacobian(model, theta, root)
 
 
+def gel_response(fit: GelFit) -> tuple[FloatArray, FloatArray]:
+    """M and a root of W, for a regular fit's moments in use."""
+    _, root, jacobian = _pieces(fit, False)
+    return solver_of(jacobian) @ root, root
+
+
 def _usual(fit: GelFit, of_theta: bool, with_imp_prob: bool) -> FloatArray:
     factor, root, jacobian = _pieces(fit, with_imp_prob)
     solver, errors = solver_of(jacobian), root @ factor.T
@@ -139,9 +146,10 @@ def _differenced(fit: GelFit, eta: FloatArray, basis: FloatArray, rows: FloatArr
     return np.hstack([slopes, rest])
 
 
-def _robust(fit: GelFit) -> FloatArray:
-    """The MDS covariance of η in the just-identified model that `mom_fct` defines."""
-    eta, weights = np.asarray(interior_eta(fit), dtype=np.float64), fit.model.row_weights
+def _solved_conditions(fit: GelFit) -> tuple[FloatArray, FloatArray]:
+    """The rows ψ_i in their natural basis, and H⁻¹ for them."""
+    check_conditions.raw(fit.model, fit)
+    eta = np.asarray(interior_eta(fit), dtype=np.float64)
     rows, own = mom_fct.raw(eta, fit), _natural_basis(fit)
     basis = block_diag(own, np.eye(len(eta) - len(own)))
     check_root(fit, rows := rows @ basis)
@@ -150,7 +158,22 @@ def _robust(fit: GelFit) -> FloatArray:
         slopes = _hessian(fit, basis)
     else:
         slopes = _differenced(fit, eta, basis, rows)
-    half = basis @ solver_of(slopes) @ blocks.gram_root(rows, weights.all_shares()).T
+    return rows, basis @ solver_of(slopes)
+
+
+def robust_rows(fit: GelFit) -> FloatArray:
+    """The φ_i of a regular fit."""
+    if not np.isfinite(fit.nu).all():
+        return np.full((fit.model.n, fit.model.k), np.nan)
+    with np.errstate(all="ignore"):
+        rows, solver = _solved_conditions(fit)
+    return -rows @ solver[: fit.model.k].T
+
+
+def _robust(fit: GelFit) -> FloatArray:
+    """The MDS covariance of η in the just-identified model that `mom_fct` defines."""
+    (rows, solver), weights = _solved_conditions(fit), fit.model.row_weights
+    half = solver @ blocks.gram_root(rows, weights.all_shares()).T
     return np.asarray(half @ half.T * row_scale(fit.model) / weights.size)
 
 

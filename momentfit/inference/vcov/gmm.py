@@ -16,20 +16,19 @@ from momentfit.inference.vcov.conditions import robust_vcov
 from momentfit.inference.vcov.misspecification import has_own_conditions
 from momentfit.inference.vcov.sandwich import (
     finished,
-    influence,
     lift,
     lifted,
     lowered,
     no_theta,
+    response,
     sandwich_of,
     solver_of,
+    with_exact_moments,
 )
 from momentfit.inference.vcov.windmeijer import windmeijer_vcov
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import jacobian_of, moments, whitened_jacobian
-from momentfit.numerics import linalg
+from momentfit.models.defaults import moments, whitened_jacobian
 from momentfit.options import flag
-from momentfit.remodel.reduction import by_names
 from momentfit.remodel.settings import bound, reconfigure
 from momentfit.types import FloatArray
 
@@ -39,21 +38,18 @@ def _bread(fit: GmmFit, weights: MomentWeights) -> FloatArray:
     return half @ half.T
 
 
-def _influence(fit: GmmFit) -> FloatArray:
-    """How an error in ḡ moves the estimate, an error in its exact combinations included."""
+def gmm_response(fit: GmmFit) -> FloatArray:
+    """M: how an error in ḡ moves the estimate, an error in its exact combinations included."""
     model = fit.model
-    if fit.reduction is None:
-        root = None if model.q == model.k else root_of(fit.weights, model)
-        return influence(model, fit.estimate, root)
-    jacobian, exact = jacobian_of(model, fit.estimate), fit.reduction.imposed(model)[0]
-    direct = linalg.pseudo_inverse((exact @ jacobian).T).T @ exact
-    rest = by_names(_influence(fit.regular), fit.regular.model.mom_names, model.mom_names)
-    return direct + lift(fit) @ (rest - rest @ jacobian @ direct)
+    if fit.reduction is not None:
+        return with_exact_moments(fit, gmm_response(fit.regular))
+    root = None if model.q == model.k else root_of(fit.weights, model)
+    return response(model, fit.estimate, root)
 
 
 def _sandwich(fit: GmmFit, model: MomentModel) -> FloatArray:
     factor = fit.factor if model is fit.model else factor_of(model, fit.estimate)
-    return sandwich_of(model, factor, _influence(fit))
+    return sandwich_of(model, factor, gmm_response(fit))
 
 
 @vcov.register(GmmFit)

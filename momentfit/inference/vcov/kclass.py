@@ -65,8 +65,21 @@ def _covariance(fit: KClassFit, model: MomentModel, sandwich: bool) -> FloatArra
     return sandwich_of(model, factor.transformed(basis), outer)
 
 
+def usual_rows(fit: KClassFit) -> FloatArray:
+    """The rows Bx̃e, times any sampling weights."""
+    equation, scale = RotatedEquation.of(fit.model, "influence"), fit.model.row_weights.scale
+    basis, diagonal = equation.diagonalised(fit.kappa)
+    rows: FloatArray = moments(*_scores(fit, equation, basis)) @ (basis / diagonal).T
+    return rows if scale is None else rows * scale[:, None]
+
+
+def robust_rows(fit: KClassFit) -> FloatArray:
+    """The φ_i."""
+    return influence_rows(fit) if has_own_conditions(fit) else kclass_influence(fit)
+
+
 def _robust(fit: KClassFit) -> FloatArray:
-    rows = influence_rows(fit) if has_own_conditions(fit) else kclass_influence(fit)
+    rows = robust_rows(fit)
     equation = RotatedEquation.of(fit.model, "vcov")
     return long_run_vcov(*_scores(fit, equation, np.eye(fit.model.k)), rows)
 

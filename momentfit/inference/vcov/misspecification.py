@@ -17,7 +17,7 @@ from momentfit.errors import SpecificationError, warn
 from momentfit.estimators.fit import Fit
 from momentfit.generics.inference import fit_eta, mom_fct
 from momentfit.generics.models import freeze_vcov
-from momentfit.generics.private import describe
+from momentfit.generics.private import check_conditions, describe
 from momentfit.inference.vcov.sandwich import sandwich_of, solver_of
 from momentfit.inference.weak.covariances import require_rows_suffice
 from momentfit.models.base import MomentModel, noise_of
@@ -32,6 +32,12 @@ from momentfit.types import FloatArray
 _OFF_THE_ROOT = 0.05  # In standard errors: far above any solver's tolerance.
 _TOO_NOISY = 1e-4  # Errors were right to 1% at half this noise, and up to 70% off at ten times it.
 _ROUNDING = 1e-9  # Conditions this much smaller than the rest are zero but for rounding.
+
+
+@check_conditions.register(MomentModel)
+def _general_check(model: MomentModel, fit: Fit) -> None:
+    for part in getattr(model, "made_from", ()):
+        check_conditions.raw(part, fit)
 
 
 def interior_eta(fit: Fit) -> "pd.Series[float]":

@@ -13,10 +13,11 @@ from momentfit.generics.inference import coef, vcov
 from momentfit.generics.models import linear_form
 from momentfit.generics.private import describe
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import whitened_jacobian
+from momentfit.models.defaults import jacobian_of, whitened_jacobian
 from momentfit.numerics import factors, linalg
 from momentfit.numerics.factors import CovarianceRoot
 from momentfit.options import flag, listing
+from momentfit.remodel.reduction import by_names
 from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray
 
@@ -36,7 +37,7 @@ def solver_of(jacobian: FloatArray) -> FloatArray:
     return np.full(jacobian.shape[::-1], np.nan)
 
 
-def influence(model: MomentModel, theta: FloatArray, root: FloatArray | None) -> FloatArray:
+def response(model: MomentModel, theta: FloatArray, root: FloatArray | None) -> FloatArray:
     """(G′WG)⁻¹G′W, by which an error in ḡ moves the estimate. With q = k, W may be left out."""
     if root is None:
         form = linear_form.raw(model)
@@ -77,6 +78,17 @@ def lift(fit: Fit) -> FloatArray:
     """H: how the fit's parameters move with those of its regular model."""
     regular, free = fit.regular, unrestricted(fit.model)[1].free
     return unrestricted(regular.model)[1].jacobian(regular.estimate)[free]
+
+
+def with_exact_moments(fit: Fit, regular: FloatArray) -> FloatArray:
+    """The regular fit's M as the fit's, to which an error in an exact combination matters too."""
+    if fit.regular is fit or fit.reduction is None:
+        return regular
+    model = fit.model
+    jacobian, exact = jacobian_of(model, fit.estimate), fit.reduction.imposed(model)[0]
+    direct = linalg.pseudo_inverse((exact @ jacobian).T).T @ exact
+    rest = by_names(regular, fit.regular.model.mom_names, model.mom_names)
+    return direct + lift(fit) @ (rest - rest @ jacobian @ direct)
 
 
 def lifted(fit: Fit, matrix: FloatArray) -> FloatArray:

@@ -13,10 +13,10 @@ from momentfit.estimators.hollow import rows_at_hand
 from momentfit.generics.models import linear_form
 from momentfit.generics.private import describe
 from momentfit.inference.vcov.conditions import weights_spec
-from momentfit.inference.vcov.sandwich import influence, sandwich_of, solver_of
+from momentfit.inference.vcov.sandwich import response, sandwich_of, solver_of
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
-from momentfit.numerics import derivatives
+from momentfit.numerics import derivatives, linalg
 from momentfit.remodel.independence import absorb_weights
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
@@ -59,28 +59,52 @@ def _slope(
     return derivatives.jacobian(pulled, theta, np.abs(covariance_of(held, theta)) @ np.abs(lambda_))
 
 
-def windmeijer_vcov(fit: GmmFit) -> FloatArray:
-    """V₂ + DV₂ + V₂D′ + DV₁D′ after two steps, and (I − D)⁻¹V₂(I − D)⁻ᵀ after iterating.
-
-    D is how the estimate moves with the θ at which the weights were formed.
-    """
-    _check(fit)
+def _corrected(fit: GmmFit) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+    """A root of nV₂, one of W, the θ at which W was formed, and D: how that θ moves θ̂."""
     model, first, theta = fit.model, fit.first_step, fit.estimate
     assert first is not None
-    if model.q == model.k:
-        return sandwich_of(model, fit.factor, influence(model, theta, None))
-    n, root = model.row_weights.size, root_of(fit.weights, model)
+    root, at = root_of(fit.weights, model), theta if fit.type == "iter" else first.theta
     half = solver_of(whitened_jacobian(model, theta, root))
-    second, lambda_ = half @ half.T / n, root.T @ (root @ mean_of(model, theta))
-    if not np.isfinite(second).all():
+    if not np.isfinite(half).all():
+        return half, root, at, np.zeros((model.k, model.k))
+    lambda_, steps = root.T @ (root @ mean_of(model, theta)), linalg.norms(half.T)
+    return half, root, at, half @ root @ _slope(weights_spec(fit), model, at, lambda_, steps)
+
+
+def _iterated(half: FloatArray, d: FloatArray) -> FloatArray:
+    """(I − D)⁻¹ `half`, in units of standard errors so that the test of rank is fair."""
+    errors = linalg.norms(half.T)[:, None]
+    return errors * solver_of(np.eye(len(d)) - d * errors.T / errors) @ (half / errors)
+
+
+def _first_response(fit: GmmFit) -> FloatArray:
+    first = fit.first_step
+    assert first is not None and first.weights is not None
+    return response(fit.model, first.theta, root_of(first.weights, fit.model))
+
+
+def windmeijer_vcov(fit: GmmFit) -> FloatArray:
+    """V₂ + DV₂ + V₂D′ + DV₁D′ after two steps, and (I − D)⁻¹V₂(I − D)⁻ᵀ after iterating."""
+    _check(fit)
+    model, n = fit.model, fit.model.row_weights.size
+    if model.q == model.k:
+        return sandwich_of(model, fit.factor, response(model, fit.estimate, None))
+    half, _, at, d = _corrected(fit)
+    if not np.isfinite(second := half @ half.T / n).all():
         return second
-    at, errors = theta if fit.type == "iter" else first.theta, np.sqrt(second.diagonal())
-    d = half @ root @ _slope(weights_spec(fit), model, at, lambda_, errors * np.sqrt(n))
     if fit.type == "iter":
-        # In units of standard errors, so that the test of rank is fair.
-        growth = solver_of(np.eye(model.k) - d * errors / errors[:, None])
-        whole = errors[:, None] * growth @ (half / errors[:, None])
-        return np.asarray(whole @ whole.T / n)
-    assert first.weights is not None
-    moved = d @ influence(model, at, root_of(first.weights, model))
+        whole = _iterated(half, d)
+        return whole @ whole.T / n
+    moved = d @ _first_response(fit)
     return second + d @ second + second @ d.T + sandwich_of(model, factor_of(model, at), moved)
+
+
+def windmeijer_response(fit: GmmFit) -> tuple[FloatArray, FloatArray]:
+    """A θ and an M whose sandwich MS(θ)M′/n is the corrected covariance."""
+    _check(fit)
+    if fit.model.q == fit.model.k:
+        return fit.estimate, response(fit.model, fit.estimate, None)
+    half, root, at, d = _corrected(fit)
+    if fit.type == "iter":
+        return at, _iterated(half, d) @ root
+    return at, half @ root + d @ _first_response(fit)

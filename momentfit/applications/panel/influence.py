@@ -1,0 +1,35 @@
+"""Each entity's influence on a panel's fit."""
+
+import numpy as np
+
+from momentfit.applications.panel.fit import PanelFit, panel_df_factor
+from momentfit.estimators.gmm.fits import GmmFit
+from momentfit.generics.inference import vcov
+from momentfit.generics.stages import influence
+from momentfit.inference.vcov.gmm import gmm_response
+from momentfit.inference.vcov.influence import lifted_rows, through_moments
+from momentfit.options import flag
+from momentfit.types import FloatArray
+
+
+def _at_first_step(fit: PanelFit) -> FloatArray:
+    """The rows whose squares add up to the bread of the last weights, which invert S(θ₁)."""
+    assert fit.first_step is not None
+    return through_moments(fit, fit.first_step.theta, gmm_response(fit))
+
+
+@influence.register(PanelFit, relies_on=[vcov])
+def _panel_influence(
+    fit: PanelFit,
+    *,
+    df_adj: bool = False,
+    rob_to_miss: bool = False,
+    sandwich: bool | None = None,
+    windmeijer: bool = False,
+) -> FloatArray:
+    options = {"rob_to_miss": rob_to_miss, "sandwich": sandwich, "windmeijer": windmeijer}
+    if fit.type == "twostep" and fit.efficient and not any(options.values()):
+        rows = lifted_rows(fit, _at_first_step)
+    else:
+        rows = influence.dispatch(GmmFit)(fit, **options)
+    return rows * np.sqrt(panel_df_factor(fit)) if flag("df_adj", df_adj) else rows
