@@ -31,8 +31,9 @@ def influence(fit: Fit, **vcov_options: Any) -> pd.DataFrame:
     `vcov(fit, **vcov_options)`. Under frequency weights d_i covers all of a row's f_i repeats, so
     that the variance is Σ d_i d_i′/f_i. Homoskedasticity is never used.
 
-    A method returns an (n, k) array, with any observation weights multiplied in. That is all
-    that `joint` and `plug_in` need, and it gives a `vcov` to a fit that has none.
+    A method returns an (n, k) array, with any observation weights multiplied in, and the root of
+    any factor for absorbed effects. That is all that `joint` and `plug_in` need, and it gives a
+    `vcov` to a fit that has none.
 
     Parameters
     ----------

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentfit.covariance.base import smoothing_scale
+from momentfit.covariance.base import row_scale
 from momentfit.covariance.weights import root_of
 from momentfit.errors import quietly
 from momentfit.estimators.gel.fits import GelFit
@@ -38,12 +38,12 @@ class Linearised:
     @classmethod
     def of(cls, fit: GmmFit | GelFit) -> "Linearised":
         model, theta = fit.model, fit.estimate
-        response = np.zeros((0, model.q))
+        response: FloatArray = np.zeros((0, model.q))
         if isinstance(fit, GmmFit):
             factor, response = fit.factor, gmm_response(fit) if model.k else response
         else:
             root = blocks.gram_root(moments(model, theta), model.row_weights.all_shares())
-            factor = CovarianceRoot(root * np.sqrt(smoothing_scale(model)))
+            factor = CovarianceRoot(root * np.sqrt(row_scale(model)))
             if model.k:
                 regular = fit.regular
                 names = regular.active.mom_names, regular.model.mom_names

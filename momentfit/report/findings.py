@@ -94,6 +94,5 @@ def _few_units(fit: Fit, options: Options) -> Iterator[str]:
         size = round(units.effective_count)
         uneven = f", so unequal that they count as {size}," * (size < units.count)
         yield (
-            f"With {units.count} {units.word}{uneven} these standard errors tend to be too small. "
-            "Pass jackknife=True, or test by wild_test."
-        )
+            f"With {units.count} {units.word}{uneven} these standard errors tend to be too small."
+        ) + " Pass jackknife=True, or test by wild_test." * (fit.call is not None)

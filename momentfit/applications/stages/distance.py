@@ -159,8 +159,8 @@ def _read_covariance(given: Any, every: list[str], names: list[str], named: bool
         rows = columns if numbered else list(map(str, given.index))
     if matrix.shape != (len(rows), len(columns)) or (np.ndim(given) < 2 and len(every) > 1):
         raise SpecificationError(
-            f"vcov has shape {np.shape(given)}, but must be ({len(every)}, {len(every)}), a row and "
-            "a column for each target. For independent targets, pass np.diag(std_errors**2)."
+            f"vcov has shape {np.shape(given)}, but must be ({len(every)}, {len(every)}), a row "
+            "and a column for each target. For independent targets, pass np.diag(std_errors**2)."
         )
     if absent := [name for name in names if rows.count(name) != 1 or columns.count(name) != 1]:
         raise SpecificationError(f"vcov needs one row and one column labelled {listing(absent)}.")

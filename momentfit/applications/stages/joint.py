@@ -12,6 +12,7 @@ from momentfit.applications.stages.rows import (
     checked_choice,
     common_choice,
     frequencies,
+    rescaling,
     union_of,
 )
 from momentfit.covariance.specs import MomentCovariance
@@ -126,7 +127,8 @@ def _joint_influence(fit: JointFit, *, df_adj: bool = False, **options: Any) -> 
     assert isinstance(union, Union)
     for key, part in fit.fits.items():
         rows = influence(part, full=True, df_adj=df_adj, **options)
-        blocks.append(union.spread(repr(key), rows.to_numpy()))
+        scale = rescaling(union, repr(key), data_model.raw(part.model), fit.model.vcov)
+        blocks.append(union.spread(repr(key), scale * rows.to_numpy()))
     return np.hstack(blocks)
 
 

@@ -11,6 +11,8 @@ from momentfit.applications.stages.rows import (
     checked_choice,
     common_choice,
     frequencies,
+    inflation_under,
+    rescaling,
     union_of,
 )
 from momentfit.covariance.specs import Given, MomentCovariance, covariance_spec
@@ -40,7 +42,7 @@ from momentfit.generics.remodel import update
 from momentfit.generics.report import summary_parts
 from momentfit.generics.stages import influence
 from momentfit.inference.vcov.data_rows import even_shares
-from momentfit.models.base import MomentModel, require_model
+from momentfit.models.base import MomentModel, noise_of, require_model
 from momentfit.models.defaults import jacobian_of, mean_of, moments, numerical_jacobian
 from momentfit.numerics import linalg
 from momentfit.options import listing, position, vector
@@ -67,7 +69,7 @@ class FirstStage:
     fix: Mapping[str, str]
     values: FloatArray
     errors: FloatArray
-    """N d_i, centred, for one repeat of each row; on the first fit's own rows, with N = 1."""
+    """The d_i/f_i, centred, on the first fit's own rows."""
     spread: FloatArray
     """The standard errors, which scale the differences."""
 
@@ -96,6 +98,8 @@ class PluggedModel(Remodel):
     """The positions of θ and of γ in the parent's vector."""
     counts: ObsWeights | None
     """The weights under which the mean of the rows is the parent's ḡ."""
+    scales: tuple[float, float]
+    """What the second stage's errors and the first's are multiplied by, for absorbed effects."""
 
     _makes_own_rows: ClassVar[bool] = True
 
@@ -106,7 +110,8 @@ class PluggedModel(Remodel):
         return found
 
     def slopes(self, theta: FloatArray, step: float = _STEP) -> FloatArray:
-        """Γ(θ), by central differences of `step` standard errors."""
+        """Γ(θ), by central differences of `step` standard errors, or more if there is noise."""
+        step = max(step, min(np.cbrt((noise_of(self) or 0) * np.sqrt(self.parent.n)), 1.0))
         found = np.zeros((self.q, len(self.held)))
         for j, (at, spread) in enumerate(zip(self.held, self.first.spread, strict=True)):
             up, down = self.whole(theta), self.whole(theta)
@@ -116,7 +121,7 @@ class PluggedModel(Remodel):
         return found
 
     def on(self, parent: MomentModel, changes: Changes = NO_CHANGES) -> MomentModel:
-        found = _plugged(parent, self.first, self.vcov)
+        found = _plugged(parent, self.first, changes.get("vcov", self.vcov))
         start = self.theta0 if found.par_names == self.par_names else found.theta0
         return attrs.evolve(found, centered_vcov=self.centered_vcov, theta0=start)
 
@@ -211,6 +216,7 @@ def _plugged(
     spec = checked_choice(union, common_choice(parts) if vcov is None else vcov)
     held = np.array([position(name, parent.par_names) for name in first.fix])
     free, counts = np.setdiff1d(np.arange(parent.k), held), frequencies(union, parts)
+    second = float(np.sqrt(inflation_under(union, _SECOND, parent, spec)))
     with recording() as notes:
         if not (account := first.fit.convergence):
             warn(f"The first stage did not converge: {account.reason}.", ConvergenceWarning)
@@ -223,6 +229,8 @@ def _plugged(
         free=free,
         held=held,
         counts=counts,
+        scales=(second, rescaling(union, _FIRST, parts[_FIRST], spec)),
+        absorbed_effects=None,
         n=union.n,
         origin=union,
         par_names=[parent.par_names[j] for j in free],
@@ -240,7 +248,10 @@ def _corrected_moments(model: PluggedModel, theta: FloatArray) -> FloatArray:
     size = union.n if model.counts is None else model.counts.resolve(union).size
     own = moments(model.parent, model.whole(theta)) * (size / weights.size)
     rows = union.spread(_SECOND, own if weights.scale is None else own * weights.scale[:, None])
-    rows[union.places[_FIRST]] += model.first.errors @ (size * model.slopes(theta).T)
+    second, first = model.scales
+    if second != 1:
+        rows += (second - 1) * (rows - mean_of(model.parent, model.whole(theta)))
+    rows[union.places[_FIRST]] += model.first.errors @ (first * size * model.slopes(theta).T)
     return rows
 
 
@@ -318,11 +329,13 @@ def _plugged_update(model: PluggedModel, **changes: Any) -> MomentModel:
             "The first stage would not follow new data. Refit it on them, update the second "
             "stage, and call plug_in again."
         )
-    own = {name: changes.pop(name) for name in ("theta0", "centered_vcov") if name in changes}
+    own: dict[str, Any] = {
+        name: changes.pop(name) for name in ("theta0", "centered_vcov") if name in changes
+    }
     spec = covariance_spec(changes.pop("vcov", model.vcov), changes.pop("vcov_options", None))
     smooth = changes.pop("smooth", False)
-    found = model.on(update.raw(model.parent, **changes)) if changes else model
-    own["vcov"] = checked_choice(found.sample_rows, spec)
+    parent = update.raw(model.parent, **changes) if changes else model.parent
+    found = model.on(parent, {"vcov": spec}) if changes or spec is not model.vcov else model
     return maybe_smooth(attrs.evolve(found, **own), smooth)
 
 

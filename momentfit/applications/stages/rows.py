@@ -10,7 +10,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.specs import HAC, MomentCovariance, covariance_spec
+from momentfit.covariance.absorbed import inflation
+from momentfit.covariance.specs import HAC, Cluster, MomentCovariance, covariance_spec
 from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.data.sample import OnRows, Reference, Sample
 from momentfit.data.tables import Table
@@ -18,8 +19,9 @@ from momentfit.errors import DataError, SpecificationError
 from momentfit.generics.private import describe
 from momentfit.inference.few.units import rows_are_entities
 from momentfit.inference.vcov.influence import has_class_covariance, without_homoskedasticity
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, counts_of_effects
 from momentfit.options import listing
+from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, IntArray
 
 _COMPARED = 2000  # Shared rows, evenly spaced, that suffice to tell two samples apart.
@@ -37,6 +39,8 @@ class Union(Sample):
     places: Mapping[str, IntArray]
     """Where each part's rows stand."""
     of_entities: bool
+    has_effects: bool
+    """Whether any part, or any part of one, has absorbed effects."""
 
     def spread(self, part: str, values: FloatArray) -> FloatArray:
         """A part's rows on the union's, with zeros for those that it lacks."""
@@ -161,6 +165,10 @@ def _is_by_entity(model: MomentModel) -> bool:
     return rows_are_entities(model) or getattr(model.sample_rows, "of_entities", False)
 
 
+def _inherits_effects(model: MomentModel) -> bool:
+    return bool(getattr(model.sample_rows, "has_effects", False))
+
+
 def union_of(parts: Parts) -> Union:
     """Match the rows. They are in the order of a part that has them all, or else sorted."""
     samples = {name: part.sample_rows for name, part in parts.items()}
@@ -177,7 +185,10 @@ def union_of(parts: Parts) -> Union:
     if not any(table.labelled for table in tables):  # The labels are positions, and stay so.
         table = Table.empty(tables[0].n)
         rows = {"table": table, "parent": Sample(table), "rows": index.to_numpy()}
-    union = Union(**rows, parts=samples, places=places, of_entities=panel is not None)
+    effects = any(_inherits_effects(part) or counts_of_effects(part) for part in parts.values())
+    union = Union(
+        **rows, parts=samples, places=places, of_entities=panel is not None, has_effects=effects
+    )
     for one, other in itertools.combinations(parts, 2):
         _check_same_units(union, one, other)
     return union
@@ -205,6 +216,26 @@ def checked_choice(union: Sample, vcov: str | MomentCovariance) -> MomentCovaria
     if getattr(union, "of_entities", False) and isinstance(spec, HAC):
         raise SpecificationError("HAC does not apply to a panel's entities, which have no order.")
     return spec
+
+
+def inflation_under(union: Union, name: str, part: MomentModel, spec: MomentCovariance) -> float:
+    """The factor φ for a part's absorbed effects, under the covariance of the whole."""
+    if spec == without_homoskedasticity(part.vcov):
+        return inflation(part)
+    if _inherits_effects(part) and Cluster in (type(spec), type(part.vcov)):
+        raise SpecificationError(
+            f"What the absorbed effects in {name} cost was counted under other clusters. Give "
+            "this vcov to the joint or plug_in that made it."
+        )
+    if counts_of_effects(part) and isinstance(spec, Cluster):
+        columns = (union.lookup(c, "The cluster").iloc[union.places[name]] for c in spec.cluster)
+        spec = attrs.evolve(spec, cluster=[OnRows(c, part.sample_rows) for c in columns])
+    return inflation(reconfigure(part, vcov=spec)) if counts_of_effects(part) else 1.0
+
+
+def rescaling(union: Union, name: str, part: MomentModel, spec: MomentCovariance) -> float:
+    """What turns the √φ in a part's influence into that under the covariance of the whole."""
+    return float(np.sqrt(inflation_under(union, name, part, spec) / inflation(part)))
 
 
 def common_choice(parts: Parts) -> MomentCovariance:

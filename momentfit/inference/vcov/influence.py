@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.absorbed import inflation
 from momentfit.covariance.base import covariance_of, own_covariance
 from momentfit.covariance.specs import IID, MDS, MomentCovariance
 from momentfit.covariance.weights import root_of
@@ -90,10 +91,11 @@ def _one_of(**options: Any) -> None:
 
 
 def lifted_rows(fit: Fit, rows: Callable[[Any], FloatArray]) -> FloatArray:
-    """`rows` of the regular fit, as influence on the fit's own parameters."""
+    """`rows` of the regular fit, for the fit's own parameters, with absorbed effects' √φ."""
     if not fit.regular.model.k:
         return np.zeros((data_model.raw(fit.model).n, fit.model.k))
-    return rows(fit) if fit.regular is fit else rows(fit.regular) @ lift(fit).T
+    found = rows(fit.regular) * float(np.sqrt(inflation(fit.model)))
+    return found if fit.regular is fit else found @ lift(fit).T
 
 
 def through_moments(fit: GmmFit, theta: FloatArray, outer: FloatArray) -> FloatArray:
@@ -169,7 +171,8 @@ def variance_of_sum(model: MomentModel, d: FloatArray) -> FloatArray:
         return np.full((k, k), np.nan)
     each = d if weights.counts is None else d / linalg.nonzero(weights.counts)[:, None]
     rows = with_rows(absorb_weights(model), each * weights.size)
-    rows = reconfigure(rows, vcov=without_homoskedasticity(model.vcov), centered_vcov=False)
+    spec = without_homoskedasticity(model.vcov)
+    rows = reconfigure(rows, vcov=spec, centered_vcov=False, absorbed_effects=None)
     matrix = covariance_of(rows, NO_THETA)
     if factors.is_semidefinite(matrix):
         return matrix / weights.size
