@@ -9,7 +9,7 @@ from momentfit.applications.panel.fit import PanelFit
 from momentfit.applications.panel.model import PanelModel
 from momentfit.applications.simulated.model import SimulatedModel, simulated_model
 from momentfit.applications.stable import char_stable
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance, PanelIID
 from momentfit.covariance.weights import MomentWeights
 from momentfit.data.obs_weights import FrequencyWeights, SamplingWeights
 from momentfit.dispatch import Generic, generic, seal
@@ -189,6 +189,7 @@ __all__ = [
     "NumericalWarning",
     "Optimizer",
     "PanelFit",
+    "PanelIID",
     "PanelModel",
     "Problem",
     "Remodel",

@@ -2,6 +2,9 @@
 
 import momentfit.applications.ate.balance
 import momentfit.applications.ate.effects
+import momentfit.applications.panel.remodelling
+import momentfit.applications.panel.serial
+import momentfit.applications.panel.summary
 import momentfit.covariance.hac
 import momentfit.covariance.independent
 import momentfit.distributed.covariance

@@ -48,6 +48,14 @@ class MDS(MomentCovariance):
     """
 
 
+@attrs.frozen
+class PanelIID(MomentCovariance):
+    """A panel's errors homoskedastic, and uncorrelated in levels: S = σ̂² Σ Z_i′H_iZ_i/n.
+
+    It gives a `panel_model` the non-robust errors of Stata's xtabond, and Sargan's test.
+    """
+
+
 def _kernel(name: str) -> str:
     if not isinstance(name, str) or plain(name) in ("neweywest", "nw"):
         raise SpecificationError(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import attrs
 import pandas as pd
 
-from momentfit.covariance.specs import HAC, IID, MomentCovariance, covariance_spec
+from momentfit.covariance.specs import HAC, IID, MomentCovariance, PanelIID, covariance_spec
 from momentfit.data.obs_weights import FrequencyWeights, ObsWeights, RowWeights
 from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
@@ -177,6 +177,11 @@ class BuiltModel(MomentModel):
 
     names_from_data: ClassVar[bool] = False
     """Whether its parameters are named after columns, so that no system takes them as shared."""
+
+    def __attrs_post_init__(self) -> None:
+        super().__attrs_post_init__()
+        if isinstance(self.vcov, PanelIID) and not hasattr(self, "_rows_are_entities"):
+            raise SpecificationError("PanelIID is for one panel_model. Elsewhere use IID or MDS.")
 
 
 def own_fields(thing: Any, base: type) -> dict[str, Any]:

@@ -240,7 +240,8 @@ def has_new_rows(changes: Changes, model: MomentModel) -> bool:
     """Whether an update brings other data. A function's data are its `x`."""
     if "data" in changes or "n" in changes:
         return True
-    return ("x" in changes or "h" in changes) and instrument_root.raw(model) is None
+    is_data = "h" in changes and not np.isscalar(changes["h"])  # A panel's `h` is a number.
+    return ("x" in changes or is_data) and instrument_root.raw(model) is None
 
 
 def has_new_instruments(changes: Changes, model: MomentModel) -> bool:

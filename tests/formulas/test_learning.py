@@ -93,10 +93,8 @@ def test_weights_for_the_complete_rows_alone(form):
 def test_a_model_that_cannot_learn_again_says_so():
     system = mf.sys_moment_model(["y ~ scale(x)", "z ~ x"], "~ x", data=DATA)
     some = mf.subset(mf.moment_model("y ~ poly(x, 2)", data=DATA), range(50))
-    long = DATA.assign(unit=DATA.index // 5, t=DATA.index % 5, count=DATA.index // 5 % 3 + 1)
-    panel = mf.panel_model("y ~ lag(y) + scale(x)", data=long, entity="unit", time="t")
     own = mf.FrequencyWeights(DATA["count"][:50])
-    for model, weights in [(mf.equation(system, 0), COUNTS), (some, own), (panel, COUNTS)]:
+    for model, weights in [(mf.equation(system, 0), COUNTS), (some, own)]:
         with pytest.warns(mf.MomentfitWarning, match=r"keeps what (scale|poly)\(\) learnt"):
             mf.update(model, obs_weights=weights)
         mf.update(model, obs_weights=mf.FrequencyWeights(np.ones(model.n)))

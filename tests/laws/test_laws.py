@@ -89,6 +89,7 @@ def test_a_neutral_step_changes_nothing(kind, data, name):
     assume(name != "unit counts" or (case.covariance != "HAC" and kind != "simulated"))
     # Sampling weights leave no homoskedastic covariance, and the k-class reads one plain equation.
     assume(name != "unit weights" or (case.covariance != "IID" and case.estimator != "3SLS"))
+    assume(case.covariance != "PanelIID" or name not in ("unit weights", "merge of one"))
     assume(case.estimator != "LIML" or name not in ("merge of one", "shift and back"))
     assume(
         name != "merge of one"
@@ -119,7 +120,8 @@ def test_new_settings_equal_building_afresh(kind, data, through_fit):
     frame["share"] = frame.share.mask(frame.index % 17 == 3)
     weights = st.sampled_from([None, mf.SamplingWeights("share")] * (kind != "treatment") or [None])
     old = data.draw(st.sampled_from([c for c in COVARIANCES if applies(kind, c, case.estimator)]))
-    before, after = (None if case.estimator == "3SLS" else data.draw(weights) for _ in range(2))
+    unweighted = case.estimator == "3SLS" or "PanelIID" in (old, case.covariance)
+    before, after = (None if unweighted else data.draw(weights) for _ in range(2))
     model = case.apply(case.base(frame, vcov=COVARIANCES[old], obs_weights=before))
     changes = {"vcov": COVARIANCES[case.covariance], "obs_weights": after}
     afresh = case.apply(case.base(frame, **changes))
@@ -136,7 +138,7 @@ def test_new_settings_equal_building_afresh(kind, data, through_fit):
 @given(st.data())
 def test_new_data_equal_building_afresh(kind, data):
     case, new = draw(data, kind, without=["subset"]), sample(99, 140)
-    moved = mf.update(case.apply(case.base()), data=long_form(new) if kind == "panel" else new)
+    moved = mf.update(case.apply(case.base()), data=long_form(new) if "panel" in kind else new)
     case.same(moved, case.apply(case.base(new)))
 
 
@@ -155,7 +157,7 @@ def test_a_subset_equals_the_model_of_those_rows(kind, data):
 @seeded
 @given(st.data())
 def test_frequency_weights_equal_repeated_rows(kind, data):
-    case = draw(data, kind, covariances=("IID", "MDS", "Cluster"))
+    case = draw(data, kind, covariances=("IID", "MDS", "Cluster", "PanelIID"))
     frame = case.data
     repeated = frame.loc[frame.index.repeat(frame["count"])].reset_index(drop=True)
     weighted = case.apply(case.base(obs_weights=mf.FrequencyWeights("count")))

@@ -25,7 +25,7 @@ def sample(seed, n=160):
 
 def long_form(data):
     wide = data.drop(columns="level").reset_index(drop=True).reset_index(names="unit")
-    return pd.wide_to_long(wide, ["level", "shock"], "unit", "t").reset_index()
+    return pd.wide_to_long(wide, ["level", "shock"], "unit", "t").reset_index().eval("late = t > 1")
 
 
 def _linear(data, **settings):
@@ -59,6 +59,24 @@ def _panel(data, **settings):
     return mf.update(model, **settings)
 
 
+def _panel_system(data, **settings):
+    """With every option."""
+    model = mf.panel_model(
+        "level ~ lag(level) + shock",
+        data=long_form(data),
+        entity="unit",
+        time="t",
+        gmm_instruments={"level": (2, 2), "shock": (-1, 0)},
+        gmm_level_instruments={"level": (1, 1)},
+        instruments={"level": "~ shock"},
+        transform="system-fod",
+        collapse=["shock"],
+        h=2,
+        sample="late",
+    )
+    return mf.update(model, **settings)
+
+
 def _simulated(data, **settings):
     z = data[["z1", "z2", "w"]].assign(one=1).to_numpy()
 
@@ -80,6 +98,7 @@ MODELS = {
     "system": _system,
     "merged": _merged,
     "panel": _panel,
+    "panel system": _panel_system,
     "simulated": _simulated,
     "treatment": lambda data, **s: mf.ate_gel("y ~ treated", "~ w + z1", data=data).model,
     "user's": lambda data, **s: mf.update(own_line(data), **s),
@@ -90,11 +109,14 @@ MODELS = {
 LEARNING = {
     "transforms": lambda data, **s: mf.moment_model(
         "y ~ scale(x) + center(w)", "~ w + poly(z1, 2) + bs(z2, df=3, degree=1)", data=data, **s
-    )
+    ),
+    "panel transforms": lambda data, **s: mf.update(
+        _panel(data), formula="level ~ lag(level) + scale(shock)", **s
+    ),
 }
 """Kinds apart: a subset keeps what they learnt, so it is not the model built on its rows."""
 
-OWN_ESTIMATES = {"panel", "treatment", "user's solver"}
+OWN_ESTIMATES = {"panel", "panel system", "treatment", "user's solver"}
 """The kinds whose fits differ by design from those of a function with the same moments."""
 
 
@@ -137,6 +159,7 @@ COVARIANCES = {
     "MDS": mf.MDS(),
     "Cluster": mf.Cluster("group"),
     "HAC": mf.HAC("bartlett", 2, prewhite=0),
+    "PanelIID": mf.PanelIID(),
 }
 
 ESTIMATORS = {
@@ -156,7 +179,11 @@ def applies(kind, covariance="MDS", estimator="twostep"):
     """Whether the combination has a meaning. The others' refusals have tests of their own."""
     if kind == "treatment":
         return covariance == "MDS" and estimator in ("EL", "ET")
-    if (kind, covariance) in (("panel", "HAC"), ("user's wrapper", "IID")):
+    if covariance == "PanelIID":
+        return kind.startswith("panel") and estimator in ("onestep", "twostep", "iter", "cue")
+    if (kind.split()[0], covariance) == ("panel", "HAC"):
+        return False
+    if (kind, covariance) == ("user's wrapper", "IID"):
         return False
     if estimator == "LIML":
         return kind == "linear"

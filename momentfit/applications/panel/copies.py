@@ -26,7 +26,7 @@ def lagged_copies(
     Changes within entities are compared, since levels are alike in any two persistent series.
     That also passes over whatever a shift of the rows has left at an entity's start.
     """
-    rows = 1 + np.flatnonzero((np.diff(places.entity) == 0) & (np.diff(places.period) == 1))
+    rows = 1 + np.flatnonzero(places.follows)
     if not columns or len(rows) < _FEWEST:
         return
     if len(rows) > _ROWS:  # Evenly spaced rows could all fall in one period.

@@ -8,8 +8,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.applications.panel.arguments import LagLimits
 from momentfit.applications.panel.equations import Arrays
-from momentfit.covariance.specs import HAC
+from momentfit.applications.panel.instruments import Key, Source
+from momentfit.applications.panel.places import Places
+from momentfit.applications.panel.sizes import check_size
+from momentfit.covariance.specs import HAC, PanelIID
 from momentfit.covariance.weights import MomentWeights, RootWeights
 from momentfit.data.calendar import Calendar
 from momentfit.data.tables import Table
@@ -37,8 +41,6 @@ from momentfit.numerics import linalg
 from momentfit.options import spelling
 from momentfit.types import FloatArray, Theta, Which
 
-LagLimits = Mapping[str, tuple[int, int | None]]
-
 
 @attrs.frozen(eq=False, repr=False)
 class PanelOrigin:
@@ -46,16 +48,20 @@ class PanelOrigin:
 
     table: Table
     calendar: Calendar
+    places: Places
+    entities: pd.DataFrame
+    """A row for each entity, with an equation or not."""
     response: str
-    n_entities: int
-    memberships: Mapping[str, tuple[str, ...]]
+    keys: tuple[Key, ...]
+    moments: Mapping[str, Source]
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class PanelModel(BuiltModel):
     """The moments Z_i′(y_i − X_iθ) of a dynamic panel, a row per entity. `panel_model` builds it.
 
-    It has the arguments of `panel_model` as attributes, and `update` changes any of them.
+    It has the arguments of `panel_model` as attributes, and `update` changes any of them. A mask
+    given as `sample` is held as a Series by entity and time, and so follows its rows to new data.
 
     Attributes
     ----------
@@ -71,10 +77,13 @@ class PanelModel(BuiltModel):
     entity: str
     time: str
     gmm_instruments: LagLimits | None
-    instruments: str | None
+    instruments: str | Mapping[str, str] | None
     transform: str
     time_effects: bool
-    collapse: bool
+    collapse: bool | list[str]
+    gmm_level_instruments: LagLimits | None
+    h: int
+    sample: "str | pd.Series[bool] | None"
     data: pd.DataFrame
     arrays: Arrays
     source: PanelOrigin
@@ -88,6 +97,11 @@ class PanelModel(BuiltModel):
             raise SpecificationError(
                 "HAC does not apply to a panel: its rows are entities, which have no order. "
                 "MDS already allows for any correlation over time within an entity."
+            )
+        if isinstance(self.vcov, PanelIID) and self.row_weights.scale is not None:
+            raise SpecificationError(
+                "PanelIID needs a panel_model without sampling weights, under which no covariance "
+                "is homoskedastic. Use MDS."
             )
         for given in (*self.vcov.references, getattr(self.obs_weights, "column", None)):
             # Matching by index would mistake the data's row labels for entities.
@@ -103,9 +117,14 @@ class PanelModel(BuiltModel):
     def groups(self) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
         for name in self.mom_names:
-            for group in self.source.memberships[name]:
+            for group in self.source.moments[name].groups:
                 found.setdefault(group, []).append(name)
         return found
+
+    @functools.cached_property
+    def _gram(self) -> FloatArray:
+        shares = self.row_weights.shares
+        return self.arrays.mean_gram if shares is None else self.arrays.gram(shares)
 
     @functools.cached_property
     def _form(self) -> LinearForm:
@@ -176,14 +195,18 @@ def _inverse(model: MomentModel, matrix: FloatArray) -> MomentWeights:
 
 @first_step_weights.register(PanelModel)
 def _panel_first_weights(model: PanelModel) -> MomentWeights:
-    arrays, shares = model.arrays, model.row_weights.shares
-    return _inverse(model, arrays.mean_gram if shares is None else arrays.gram(shares))
+    return _inverse(model, model._gram)
+
+
+def lacks_entities(model: MomentModel) -> bool:
+    """Whether S is singular because the instruments outnumber the entities."""
+    return model.q > model.n and not isinstance(model.vcov, PanelIID)
 
 
 @eval_weights.register(PanelModel, remodelled=True)
 def _panel_weights(model: MomentModel, theta: FloatArray | None = None, w: Any = "optimal") -> Any:
     usual = eval_weights.dispatch(MomentModel)
-    if theta is None or not is_optimal(w) or model.q <= model.n:
+    if theta is None or not is_optimal(w) or not lacks_entities(model):
         return usual(model, theta, w)
     if model.n <= model.k:
         raise IdentificationError(
@@ -199,7 +222,7 @@ def _panel_weights(model: MomentModel, theta: FloatArray | None = None, w: Any =
 
 def _index(model: PanelModel, levels: bool) -> pd.MultiIndex:
     equations = model.arrays.equations
-    at: Any = slice(None) if levels else equations.transformed
+    at = equations.in_levels if levels else equations.transformed
     times = model.source.calendar.times_of(equations.period[at])
     parts = [model.data.index[equations.entity[at]], times]
     return pd.MultiIndex.from_arrays(parts, names=[model.entity, model.time])
@@ -222,11 +245,14 @@ def _panel_matrix(model: PanelModel, type: str = "regressors") -> pd.DataFrame:
     arrays = model.arrays
     if spelling("type", type, ("regressors", "instruments")) == "regressors":
         return _observed(model, arrays.stacked[:, 1:], model.par_names)
+    advice = "Take fewer columns with select_moments, or fewer entities with subset."
+    check_size(len(arrays.stacked) * model.q, "numbers for a dense matrix of instruments", advice)
     z, names = arrays.instruments.toarray(), list(model.mom_names)
     if not arrays.equations.is_system:
         return _observed(model, z, names)
     differences = pd.DataFrame(z[: arrays.equations.counted.start], _index(model, False), names)
-    parts = {"difference": differences, "level": _observed(model, z, names)}
+    kind = "deviation" if arrays.equations.transform.deviates else "difference"
+    parts = {kind: differences, "level": _observed(model, z, names)}
     return pd.concat(parts, names=["equation"])
 
 

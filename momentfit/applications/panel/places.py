@@ -14,7 +14,7 @@ from momentfit.data.labels import check_labels, spelling_key
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, MomentfitWarning, SpecificationError, warn
 from momentfit.options import listing
-from momentfit.types import IntArray
+from momentfit.types import BoolArray, IntArray
 
 _DEBRIS = re.compile(r"\x1b\[[\d;]*m|</?\w+>|&\w+;|[\u0300-\u036f]|[\t\n].*", re.DOTALL)
 """What copying leaves in a name or takes from it: colours, HTML, accents, and a second field."""
@@ -36,6 +36,11 @@ class Places:
     entity: IntArray
     period: IntArray
     labels: "pd.Index[Any]" = attrs.field(factory=lambda: pd.Index([]))
+
+    @property
+    def follows(self) -> BoolArray:
+        """For each row but the first, whether the row before is its entity's previous period."""
+        return np.asarray((np.diff(self.entity) == 0) & (np.diff(self.period) == 1))
 
     @functools.cached_property
     def _periods(self) -> IntArray:
@@ -72,8 +77,8 @@ def with_keys(table: Table, entity: str, time: str) -> Table:
     return table.with_columns(found)
 
 
-def read_places(table: Table, entity: str, time: str) -> tuple[Table, Places, Calendar]:
-    """Sort the rows by entity and time, and check that each has a place of its own."""
+def read_places(table: Table, entity: str, time: str) -> tuple[IntArray, Places, Calendar]:
+    """Find the rows' order by entity and time, and check that each has a place of its own."""
     if not table.n:
         raise DataError("The data have no rows. Check the filter or the file that they come from.")
     codes, labels = pd.factorize(table.series(entity), sort=True)
@@ -98,7 +103,7 @@ def read_places(table: Table, entity: str, time: str) -> tuple[Table, Places, Ca
     if is_text:
         _check_halves(places, len(calendar.periods))
     _check_pace(places, calendar, time)
-    return table.take(order), places, calendar
+    return order, places, calendar
 
 
 def _check_pace(places: Places, calendar: Calendar, time: str) -> None:

@@ -1,30 +1,28 @@
 """Panel formulas: `lag` becomes a column of the data, and the rest is an ordinary formula."""
 
-from collections.abc import Collection, Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
 
 from momentfit.applications.panel.copies import lagged_copies
+from momentfit.applications.panel.equations import Transform
+from momentfit.applications.panel.instruments import Key
 from momentfit.applications.panel.places import Places
+from momentfit.applications.panel.sizes import MAX_LAG
 from momentfit.data.cells import is_rounded
 from momentfit.data.tables import Table, complete_rows, missing_rows
-from momentfit.errors import MomentfitWarning, SpecificationError, warn
+from momentfit.errors import DataError, MomentfitWarning, SpecificationError, warn
 from momentfit.formulas.calls import read_number
+from momentfit.formulas.counted import learn_counted, unbounded
 from momentfit.formulas.design import build_design, lay_out, rounding_of
 from momentfit.formulas.encoding import Encoder, Recipe, learn, materialize
 from momentfit.formulas.factors import Column, Factor, Reader
 from momentfit.formulas.formula import Side, parse_equation, parse_side
 from momentfit.formulas.tokens import Token, Tokens, split, tokenize, written
 from momentfit.options import INTERCEPT, listing
-from momentfit.types import FloatArray, IntArray
-
-MAX_LAG = 10**9
-
-Limits: TypeAlias = Sequence[tuple[Factor, tuple[int, int | None]]]
-"""Each key of `gmm_instruments`, with its first and last lags."""
-
+from momentfit.types import BoolArray, FloatArray, IntArray
 
 _DEEPEST_COPY = 12
 """The longest lag at which a column is recognised as a lag made by hand."""
@@ -50,7 +48,8 @@ class Levels:
     reader: Reader
     response: Part
     regressors: Part
-    instruments: Part
+    instruments: Mapping[str, Part]
+    """By the equations that they serve: `"both"`, `"transformed"` or `"level"`."""
     intercept: bool
     n_missing: int
 
@@ -61,10 +60,15 @@ class Levels:
 
 @attrs.define(eq=False)
 class Variables:
-    """A panel's table, which gains a column for each lag that is read."""
+    """A panel's table, which gains a column for each lag that is read.
+
+    `sampled` says which rows may have an equation, and `counts` how often each occurs.
+    """
 
     table: Table
     places: Places
+    sampled: BoolArray
+    counts: FloatArray | None = None
     _sources: dict[str, frozenset[str]] = attrs.field(factory=dict)
     _rounded: dict[str, bool] = attrs.field(factory=dict)
 
@@ -138,7 +142,9 @@ class Variables:
 
     def values(self, factor: Factor) -> FloatArray:
         """One column of numbers on all the rows, with NaN where it is missing."""
-        design = build_design(self.table, [Side(((factor,),), factor.label)])
+        counts, side = self.counts, Side(((factor,),), factor.label)
+        of_rows = None if counts is None else lambda at: counts if at is None else counts[at]
+        design = build_design(self.table, [side], counts=of_rows)
         values = np.full(self.table.n, np.nan)
         values[slice(None) if design.rows is None else design.rows] = design.columns[:, 0]
         return values
@@ -157,22 +163,25 @@ class Variables:
         self,
         response: Side,
         regressors: Side,
-        instruments: str | None,
-        limits: Limits,
-        in_levels: bool,
+        instruments: Mapping[str, str] | None,
+        keys: Sequence[Key],
+        transform: Transform,
     ) -> Levels:
         """Lay out the equation and the standard instruments, wherever all of them exist."""
-        intercept = in_levels and regressors.intercept
-        sides = [regressors]
-        if instruments is not None:
-            sides.append(parse_side(self.rewrite(instruments)))
+        intercept = transform.is_system and regressors.intercept
         # Differencing removes a constant even if none is written, so categories need a base level.
-        sides = [response, *(_with_constant(side, intercept or not in_levels) for side in sides)]
+        constant = intercept or not transform.is_system
+        listed = {
+            kind: _with_constant(parse_side(self.rewrite(text)), constant or kind == "transformed")
+            for kind, text in (instruments or {}).items()
+        }
+        sides = [response, _with_constant(regressors, constant), *listed.values()]
         names = [name for side in sides for name in side.variables]
-        complete = complete_rows(self.table, names)
-        rows = np.arange(self.table.n) if complete is None else complete
-        reader = Reader(self.table.take(rows), {})
-        encoders = lay_out(sides, learn(sides, reader), len(rows)).encoders
+        rows, counts = self._rows(names), self.counts
+        if transform.deviates and not self.sampled[rows].all():
+            # The earlier halves serve only the test of serial correlation, and teach nothing.
+            counts = self.sampled * (1.0 if counts is None else counts)
+        rows, reader, encoders = self._learn(sides, rows, counts)
 
         def part(encoder: Encoder, without: Collection[str] = ()) -> Part:
             kept = {
@@ -180,33 +189,66 @@ class Variables:
                 for name, recipe in zip(encoder.names, encoder.recipes, strict=True)
                 if name != INTERCEPT and not any(p.factor.key in without for p in recipe)
             }
-            recipes = list(kept.values())
+            recipes = list(kept.values() if counts is None else unbounded([*kept.values()]))
             return Part([*map(self.shown, kept)], recipes, self.rounding(recipes))
 
+        standard = dict(zip(listed, map(part, encoders[2:]), strict=True))
         if instruments is None:
-            standard = part(encoders[1], self._not_exogenous(response, regressors, limits))
-        else:
-            standard = part(encoders[2])
-            if found := self._copies(sides[2].factors, response.factors, range(2)):
-                warn(
-                    f"The standard instruments hold the response or its first lag: "
-                    f"{listing(found.values())}. That is correlated with the transformed error, "
-                    "so leave it out of instruments.",
-                    MomentfitWarning,
-                )
-        lost = missing_rows(self.table, sorted(self.sources(names)))
+            standard["both"] = part(encoders[1], self._not_exogenous(response, regressors, keys))
+        factors = [factor for side in listed.values() for factor in side.factors]
+        if factors and (found := self._copies(factors, response.factors, range(2))):
+            warn(
+                f"The standard instruments hold the response or its first lag: "
+                f"{listing(found.values())}. That is correlated with the equations' errors, "
+                "so leave it out of instruments.",
+                MomentfitWarning,
+            )
+        lost = missing_rows(self.table, sorted(self.sources(names))) & self.sampled
         lost[rows] = False
         parts = part(encoders[0]), part(encoders[1]), standard
         return Levels(rows, reader, *parts, intercept, int(lost.sum()))
+
+    def _rows(self, names: Sequence[str]) -> IntArray:
+        """The complete rows that are sampled, or are the earlier half of one's difference."""
+        complete, found = np.zeros(self.table.n, dtype=bool), complete_rows(self.table, names)
+        complete[slice(None) if found is None else found] = True
+        if not (inside := complete & self.sampled).any():
+            raise DataError(
+                "No row in sample has the response, the regressors and the standard instruments. "
+                "Widen it, or use fewer lags."
+            )
+        halves = np.r_[inside[1:] & self.places.follows, False]
+        return np.flatnonzero(inside | (halves & complete))
+
+    def _learn(
+        self, sides: Sequence[Side], rows: IntArray, counts: FloatArray | None
+    ) -> tuple[IntArray, Reader, Sequence[Encoder]]:
+        """Learn from `rows`, repeated. Those that count zero stay unless they have no columns."""
+        if counts is None:
+            reader = Reader(self.table.take(rows), {})
+            return rows, reader, lay_out(sides, learn(sides, reader), len(rows)).encoders
+        used, idle = rows[counts[rows] > 0], rows[counts[rows] == 0]
+        reader = Reader(self.table.take(used), {})
+        for factor in (factor for side in sides for factor in side.factors):
+            learn_counted(factor, reader, counts[used])
+        layout = lay_out(sides, reader.states, len(rows), int(counts[used].sum()))
+        try:
+            if idle.size:
+                materialize(unbounded(layout.recipes), Reader(self.table.take(idle), reader.states))
+        except DataError:
+            rows = used
+        return rows, Reader(self.table.take(rows), reader.states), layout.encoders
 
     def _not_exogenous(
         self,
         response: Side,
         regressors: Side,
-        limits: Limits,
+        keys: Sequence[Key],
     ) -> set[str]:
         """The keys of the regressors' factors that must not instrument themselves."""
-        suspect = self.sources([*response.variables, *(v for x, _ in limits for v in x.variables)])
+        suspect = self.sources(
+            [*response.variables, *(v for x in keys for v in x.factor.variables)]
+        )
         free = [x for x in regressors.factors if suspect.isdisjoint(self.sources(x.variables))]
         deep = _DEEPEST_COPY + 1
         own = self._copies(
@@ -220,8 +262,8 @@ class Variables:
                 MomentfitWarning,
             )
         free = [x for x in free if own.keys().isdisjoint(y.key for y in self._and_columns([x]))]
-        keys = [x for x, (first, _) in limits if first and x.key != response.factors[0].key]
-        if others := self._copies(free, keys, range(deep)):
+        lagged = [x.factor for x in keys if x.first > 0 and x.factor.key != response.factors[0].key]
+        if others := self._copies(free, lagged, range(deep)):
             warn(
                 f"A regressor repeats a key of gmm_instruments: {listing(others.values())}. Under "
                 "its own name it is taken to be exogenous, and instruments itself. If it is not, "

@@ -3,9 +3,9 @@
 import attrs
 import numpy as np
 
-from momentfit.covariance.base import is_standard
+from momentfit.covariance.base import is_standard, own_covariance
 from momentfit.covariance.clusters import groupings
-from momentfit.covariance.specs import HAC, Cluster
+from momentfit.covariance.specs import HAC, Cluster, PanelIID
 from momentfit.covariance.terms import is_homoskedastic
 from momentfit.data.sample import label_of
 from momentfit.dispatch import Composite
@@ -35,7 +35,8 @@ def _obstacle(model: MomentModel) -> str:
         return "serially correlated rows are not. The block bootstrap allows for them"
     if isinstance(spec, Cluster) and len(spec.cluster) > 1:
         return f"rows that are {describe.raw(spec)} form none. Cluster by one variable"
-    if not is_standard(model):
+    white = type(spec) is PanelIID and rows_are_entities(model) and not own_covariance(model)
+    if not (white or is_standard(model)):
         return (
             f"under {describe.raw(spec)} with a method of yours it is not known which those are. "
             "Refit under MDS or Cluster"
@@ -107,7 +108,9 @@ def few_units(fit: Fit) -> Units | None:
     """The fit's units, if they are few enough for the jackknife and the wild test to matter."""
     model = as_given(fit.model)
     many_rows = not isinstance(model.vcov, Cluster) and model.row_weights.size > FEW
-    if many_rows or _obstacle(model) or is_homoskedastic(fit.model.vcov, fit.model, fit.estimate):
+    if many_rows or isinstance(model.vcov, PanelIID) or _obstacle(model):
+        return None
+    if is_homoskedastic(fit.model.vcov, fit.model, fit.estimate):
         return None
     units = Units.of(model, "")
     return units if units.effective_count <= FEW else None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.clusters import groupings
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster, PanelIID
 from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.data.sample import OnRows
 from momentfit.dispatch import packaged_base
@@ -50,7 +50,7 @@ def _natural_scheme(model: MomentModel) -> str | None:
         )
     if isinstance(spec, Cluster):
         return "clusters"
-    if not isinstance(spec, (IID, MDS)):
+    if not isinstance(spec, (IID, MDS, PanelIID)):
         return "blocks" if isinstance(spec, HAC) else None
     if isinstance(getattr(unrestricted(model)[0], "step", None), SumClusters):
         return "clusters"
