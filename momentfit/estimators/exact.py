@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import attrs
 import numpy as np
+from scipy import special
 
 from momentfit.covariance.base import one_variance
 from momentfit.covariance.clusters import groupings, independent_units
@@ -39,6 +41,8 @@ _NOISE = 1e-7  # A moment with a smaller part in a combination has none.
 _SCREEN = 1e-7  # A sample of rows that is further from singular than this clears the model.
 _LOST = 1e-6  # G has lost a direction if only this share of its length is left.
 _FALLEN = 1e-4  # A spread that updates have cut to this share is on its way to zero.
+_STILL = 0.99  # A spread that keeps this share of itself over an update has stopped falling.
+_SHAM = 1e-4  # The level at which the first step must reject what a collapse implies.
 _SCATTER = 2_147_483_647  # A prime, whose multiples pick rows without a pattern.
 _MAX_UPDATES = 100  # Three shares that add up took at most seven.
 
@@ -62,45 +66,103 @@ def exact_moments(model: MomentModel, first: FloatArray) -> Reduction | None:
         return None
 
 
+@attrs.frozen(eq=False)
+class Detour:
+    """What further updates of the weights showed."""
+
+    reduction: Reduction | None = None
+    failure: str | None = None
+    """Why there is no estimate, if a variance ends at zero only as θ runs off."""
+    warning: str | None = None
+    """Why two-step GMM misleads, if a variance ends near zero."""
+
+
 def collapsed(
     model: MomentModel,
     theta: FloatArray,
     root: FloatArray,
     factor: Callable[[], CovarianceRoot],
     step: Callable[[MomentWeights, FloatArray], FloatArray],
-) -> Reduction | None:
+) -> Detour:
     """Follow a variance that halves from step to step, to see whether it ends at zero.
 
     θ is the second step's estimate, `root` that of its weights, and `factor` gives S at θ.
     """
     single = isinstance(original(model), RegressionModel) and linear_layout.raw(model) is not None
     if single or one_variance(model) or eval_weights.own(model):
-        return None
+        return Detour()
+    statistics: list[float] = []
     try:
         with quietly(), np.errstate(all="ignore"):
-            current, first = factor(), root
+            current, first, before = factor(), root, np.full(1, np.inf)
             for count in range(_MAX_UPDATES):
                 if not current.triangular:
                     theta = _polished(model, theta, root)
                     current = factor_of(model, theta)
-                halves = _spreads(root, current).min() ** 2 < 0.5
-                fallen = int((_spreads(first, current) < _FALLEN).sum())
-                if not (halves or fallen):
-                    return None
-                if not current.triangular:
-                    found = _without_spread(model, theta, fallen, stalled=not halves)
-                    if found or not halves:
-                        return found
+                spreads = _spreads(first, current)
+                # Weights that floor a variance make it seem to halve at every step.
+                moving, before = (spreads < _STILL * before).any(), spreads
+                halves = moving and _spreads(root, current).min() ** 2 < 0.5
+                fallen = int((spreads < _FALLEN).sum())
+                if not (halves or fallen or count):
+                    break
+                searched = not current.triangular and (halves or fallen)
+                if searched and (found := _without_spread(model, theta, fallen, not halves)):
+                    # What has lost its slope along with its variance is no restriction.
+                    return _vanished(found) if fallen and found.repeats else Detour(found)
                 weights = optimal_weights(model, theta, current)
                 root, mean = weights.root, weights.root @ mean_of(model, theta)
-                statistic = model.row_weights.size * float(mean @ mean)
-                if not count and current.triangular and not rejects(statistic, len(root) - model.k):
-                    return None
+                statistics.append(model.row_weights.size * float(mean @ mean))
+                df = len(root) - model.k
+                if not halves:
+                    return _settled(statistics[0], statistics[-1], df)
+                if not count and current.triangular and not rejects(statistics[0], df):
+                    break
                 theta = step(weights, theta)
                 current = factor_of(model, theta)
     except (MomentfitError, np.linalg.LinAlgError):
         pass
-    return None
+    return Detour()
+
+
+def is_sham(reduction: Reduction, model: MomentModel, first: FloatArray, root: FloatArray) -> bool:
+    """Whether a variance ends at zero only as one simultaneous equation turns into another.
+
+    That can be done on any data, and the first step, whose weights have the `root`, is far from it.
+    """
+    parent = unrestricted(model)[0]
+    if (layout := linear_layout.raw(parent)) is not None:
+        # The residuals then cancel column by column, though they explain different responses.
+        size = linalg.norms(layout.store.root(parent.row_weights))[:, None]
+        terms = (layout.offset, layout.coefficients(reduction.anchor))
+        responses, residuals = (len(linalg.independent(size * t, tol=_FALLEN)) for t in terms)
+        return residuals < responses
+    exact = reduction.imposed(model)[0]
+    jacobian = jacobian_of(model, first)
+    moves = exact @ jacobian @ linalg.pseudo_inverse(root @ jacobian)
+    spread = linalg.cholesky(factor_of(model, first).around(moves @ root), 1e-12)
+    if spread is None or not len(exact):
+        return False
+    missed = exact @ mean_of(model, first) @ linalg.invert_upper(spread)
+    return bool(model.row_weights.size * missed @ missed > special.chdtri(len(exact), _SHAM))
+
+
+def _vanished(reduction: Reduction) -> Detour:
+    return Detour(
+        failure=f"as the weights are updated, a combination of {listing(reduction.dropped)} and "
+        "earlier moments vanishes toward a solution at infinity, as under perfect prediction"
+    )
+
+
+def _settled(two_step: float, settled: float, df: int) -> Detour:
+    """The outcome where every variance has stopped falling, given J before and after."""
+    if not rejects(two_step, df) or rejects(settled, df) or settled > two_step / 2:
+        return Detour()
+    return Detour(
+        warning=f"The two-step weights are far from efficient: J is {two_step:.3g}, but falls to "
+        f"{settled:.3g} as they are updated, so this fit's tests reject too often. Shares that add "
+        "up but for rounding do this: leave one equation out. Otherwise use type='iter' or 'cue'."
+    )
 
 
 def _polished(model: MomentModel, theta: FloatArray, root: FloatArray) -> FloatArray:
@@ -294,5 +356,5 @@ def _without_spread(
 
 
 def _unless_all(reduction: Reduction) -> Reduction | None:
-    """A perfect fit leaves no moment to estimate with."""
-    return reduction if len(reduction.dropped) < len(reduction.names) else None
+    """A perfect fit leaves no moment to estimate with, and an overflow names none to drop."""
+    return reduction if 0 < len(reduction.dropped) < len(reduction.names) else None

@@ -31,7 +31,7 @@ def untidy(seed, n=70):
 
 def check_against_dense(seed, transform, h):
     data, system, rng = untidy(seed), "system" in transform, np.random.default_rng([seed, h])
-    explicit, effects, sampled = rng.uniform(size=3) < [0.5, 0.5, 0.7]
+    explicit, effects, sampled = (rng.uniform(size=3) < [0.5, 0.5, 0.7]).tolist()
     data["used"] |= not sampled
     lags, collapse = (
         {"n": (2, 3), "w": (-int(rng.integers(3)), 1)},

@@ -128,7 +128,8 @@ def test_summary(spec):
     models = both(data=DATA.assign(x=DATA.x.mask(DATA.index == 5)), vcov=spec)
     for estimator in (mf.gmm_fit, mf.kclass_fit):
         eager, lazy = (str(mf.summary(estimator(model))) for model in models)
-        assert lazy == eager
+        # The remedies for few clusters need the rows, so only one summary names them.
+        assert lazy == eager.partition("\n\nWarnings\n- With ")[0]
 
 
 def test_windmeijer():
@@ -518,6 +519,7 @@ def test_partitions_that_each_declare_a_part_of_the_order():
     ("column", "odd", "message"),
     [
         ("town", "T7 ", "town has labels that differ"),
+        ("town", "T7.", "town has labels that differ only in punctuation"),
         ("firm", "7", "firm has labels that differ"),
         ("town", ".", r"town has the label '\.'"),
     ],

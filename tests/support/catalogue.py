@@ -100,7 +100,9 @@ MODELS = {
     "panel": _panel,
     "panel system": _panel_system,
     "simulated": _simulated,
-    "treatment": lambda data, **s: mf.ate_gel("y ~ treated", "~ w + z1", data=data).model,
+    "treatment": lambda data, **s: mf.update(
+        mf.ate_gel("y ~ treated", "~ w + z1", data=data).model, **s
+    ),
     "user's": lambda data, **s: mf.update(own_line(data), **s),
     "user's solver": lambda data, **s: mf.convert(_linear(data, **s), Ridge, penalty=0.05),
     "user's wrapper": lambda data, **s: Scaled.of(_linear(data, **s), by=2.0),
@@ -178,7 +180,7 @@ ESTIMATORS = {
 def applies(kind, covariance="MDS", estimator="twostep"):
     """Whether the combination has a meaning. The others' refusals have tests of their own."""
     if kind == "treatment":
-        return covariance == "MDS" and estimator in ("EL", "ET")
+        return covariance in ("MDS", "Cluster") and estimator in ("EL", "ET")
     if covariance == "PanelIID":
         return kind.startswith("panel") and estimator in ("onestep", "twostep", "iter", "cue")
     if (kind.split()[0], covariance) == ("panel", "HAC"):

@@ -91,7 +91,7 @@ class DensePanel:
             pull = bread @ np.linalg.solve(inverse, zx).T
             return np.r_[1, -pull @ zy], pull, bread
 
-        e, pull, bread = step(gram)
+        e, pull, _ = step(gram)
         s, squares = (cross @ e).T @ (cross @ e), []
         for f in firms:
             used = ~f["above"] if self.system and self.h == 1 else f["above"]

@@ -56,11 +56,13 @@ def two_step(
             theta, second = step(model, weights, theta, how)
         except (DataError, IdentificationError):
             return TwoStep(theta, first)
-        if search:
-            factor = functools.partial(factor_of, rows, theta)
-            update = functools.partial(local_step, model, how)
-            reduction = collapsed(rows, theta, weights.root, factor, update)
-        return TwoStep(theta, second, reduction)
+        if not search:
+            return TwoStep(theta, second)
+        factor = functools.partial(factor_of, rows, theta)
+        update = functools.partial(local_step, model, how)
+        detour = collapsed(rows, theta, weights.root, factor, update)
+        second = second.failing(detour.failure) if detour.failure else second
+        return TwoStep(theta, second, detour.reduction)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
