@@ -115,6 +115,7 @@ def test_every_tool_under_panel_iid(transform):
     assert_allclose(errors(fit, model_vcov="MDS", small=True), errors(one, df_adj=True))
     for option in ("rob_to_miss", "jackknife"):
         assert_allclose(errors(fit, **{option: True}), errors(one, **{option: True}))
+    assert_allclose(mf.mom_fct(mf.fit_eta(fit), fit).mean(axis=0), 0, atol=1e-9)
     tests = [mf.wild_test(each, "w = 1", reps=99).pvalue for each in (model, robust)]
     assert tests[0] == tests[1]
     draws = [mf.bootstrap(each, 3, seed=1, n_jobs=1).draws for each in (fit, one)]

@@ -105,7 +105,9 @@ def _white_factor(fit: PanelFit, options: Mapping[str, Any]) -> float | None:
 
 
 def _under_mds(fit: PanelFit) -> PanelFit:
-    """The estimator of a fit under `PanelIID`, where every step has the panel's first weights."""
+    """A fit under `PanelIID` as one under `MDS`: all its steps have the panel's first weights."""
+    if not isinstance(fit.model.vcov, PanelIID):
+        return fit
     if fit.type == "cue" and fit.model.q > fit.model.k:
         raise SpecificationError(
             "rob_to_miss does not cover the CUE under PanelIID. Use jackknife=True, or MDS."
@@ -126,7 +128,7 @@ def _panel_vcov(fit: PanelFit, theta: None = None, **options: Any) -> pd.DataFra
     other = any(value for name, value in options.items() if name != "full")
     if fit.efficient and model.q > model.k and not (other or white):
         options["bread_only"] = True
-    robust = white and options.get("rob_to_miss") and not options.get("model_vcov")
+    robust = options.get("rob_to_miss") and not options.get("model_vcov")
     matrix: pd.DataFrame = usual(_under_mds(fit) if robust else fit, theta, **options)
     if not adjust:
         return matrix
@@ -204,8 +206,14 @@ def _has_first_step(fit: PanelFit) -> bool:
     return getattr(first, "kind", None) != "identity" and not given
 
 
+@fit_eta.register(PanelFit)
+def _panel_eta(fit: PanelFit) -> Any:
+    return fit_eta.dispatch(GmmFit)(_under_mds(fit))
+
+
 @mom_fct.register(object, PanelFit)
 def _panel_conditions(eta: Any, fit: PanelFit) -> FloatArray:
+    fit = _under_mds(fit)
     rows: FloatArray = mom_fct.dispatch(object, GmmFit)(eta, fit)
     given = fit.call.options.get("weights") if fit.call else None
     if not is_optimal(given) or fit.type not in ("onestep", "twostep") or not _has_first_step(fit):
