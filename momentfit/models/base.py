@@ -8,13 +8,14 @@ import attrs
 import pandas as pd
 
 from momentfit.covariance.specs import HAC, IID, MomentCovariance, PanelIID, covariance_spec
+from momentfit.data.effects import Absorbed, Effects
 from momentfit.data.obs_weights import FrequencyWeights, ObsWeights, RowWeights
 from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
 from momentfit.dispatch import Composite
 from momentfit.errors import DataError, SpecificationError
 from momentfit.generics.doors import series
-from momentfit.generics.private import describe
+from momentfit.generics.private import count_effects, describe
 from momentfit.generics.remodel import select_moments
 from momentfit.options import duplicates, finite_vector, flag, listing, whole
 from momentfit.types import Theta, Which
@@ -71,6 +72,8 @@ class MomentModel:
         The window, if the moments are kernel-smoothed.
     noise
         The relative error of its functions, declared or measured; otherwise None.
+    absorbed
+        The `levels`, `rank`, `df` and `n_singletons` of any absorbed effects; otherwise None.
     n_dropped
         How many rows of the data were left out for missing values.
     notes
@@ -88,6 +91,7 @@ class MomentModel:
     n_dropped: int = attrs.field(default=0, repr=False)
     notes: tuple[str, ...] = attrs.field(default=(), repr=False)
     _origin: Sample | None = attrs.field(default=None, repr=False)
+    _absorbed_effects: Effects | Absorbed | None = attrs.field(default=None, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if not self.mom_names:
@@ -114,6 +118,10 @@ class MomentModel:
     @property
     def q(self) -> int:
         return len(self.mom_names)
+
+    @property
+    def absorbed(self) -> Absorbed | None:
+        return counts_of_effects(self)
 
     @functools.cached_property
     def sample_rows(self) -> Sample:
@@ -210,3 +218,15 @@ def own_fields(thing: Any, base: type) -> dict[str, Any]:
 @describe.register(MomentModel)
 def _general_description(thing: MomentModel) -> str:
     return type(thing).__name__
+
+
+def effects_of(model: MomentModel) -> Effects:
+    """The effects of a model that has absorbed some, and whose rows are its observations."""
+    assert isinstance(model._absorbed_effects, Effects)
+    return model._absorbed_effects
+
+
+def counts_of_effects(model: MomentModel) -> Absorbed | None:
+    """`model.absorbed`, which a field of a user's class may hide."""
+    effects = model._absorbed_effects
+    return None if effects is None else count_effects.raw(effects, model)
