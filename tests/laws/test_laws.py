@@ -63,7 +63,8 @@ class Case:
         """The free estimates, their errors, and the test of the moments."""
         fit = ESTIMATORS[self.estimator](model)
         assert fit.converged
-        test = mf.spec_test(fit, "LR") if isinstance(fit, mf.GelFit) else mf.spec_test(fit)
+        kind = "J" if self.kind == "treatment" else "LR"
+        test = mf.spec_test(fit, kind) if isinstance(fit, mf.GelFit) else mf.spec_test(fit)
         return np.r_[fit.params, errors(fit), test.statistic, test.df, fit.nobs]
 
     def same(self, one, other):

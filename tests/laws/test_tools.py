@@ -43,5 +43,6 @@ def test_frequency_weights_equal_repeated_rows(kind, data):
     repeated = case.base(frame.loc[frame.index.repeat(frame["count"])].reset_index(drop=True))
     one, other = map(case.apply, (case.base(obs_weights=mf.FrequencyWeights("count")), repeated))
     close(figures(case, one), figures(case, other), 1e-4)
-    tests = [mf.wild_test(m, {m.par_names[0]: 1}, reps=49) for m in (one, other)]
-    close(*([test.statistic, test.pvalue] for test in tests), 1e-4)
+    if kind != "treatment":
+        tests = [mf.wild_test(m, {m.par_names[0]: 1}, reps=49) for m in (one, other)]
+        close(*([test.statistic, test.pvalue] for test in tests), 1e-4)

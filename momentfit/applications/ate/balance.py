@@ -50,7 +50,7 @@ class Balance(Plottable):
 
 @check_balance.register(AteFit)
 def _ate_check_balance(fit: AteFit, tol: float = 1e-4) -> Balance:
-    c, pt = fit.design.columns, fit._on_rows(get_imp_prob(fit).pt)
+    c, pt = fit.design.columns, get_imp_prob(fit).pt.to_numpy()
     names, shares = list(c.covariates), fit.design.row_weights.all_shares()
 
     def within(weights: Any) -> pd.DataFrame:

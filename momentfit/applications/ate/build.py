@@ -63,8 +63,8 @@ def ate_gel(
     family
         `"linear"`, `"logit"` or `"probit"`. `marginal` turns the last two into probabilities.
     gel_type, **options
-        As in `gel_fit`; and `vcov=Cluster(...)` and `obs_weights`, as in `moment_model`. The rows
-        of a cluster then share one implied probability.
+        As in `gel_fit`; and `vcov=Cluster(...)` and `obs_weights`, as in `moment_model`. Clusters
+        change only the errors and tests.
 
     Examples
     --------

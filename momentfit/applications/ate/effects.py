@@ -8,7 +8,6 @@ from scipy.linalg import block_diag
 
 from momentfit.applications.ate.fit import AteFit, Influence
 from momentfit.applications.ate.model import CONTROL
-from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.errors import SpecificationError
 from momentfit.generics.ate import marginal
 from momentfit.generics.estimators import eval_gmm
@@ -19,8 +18,10 @@ from momentfit.generics.report import summary
 from momentfit.inference.few.jackknife import jackknife_vcov
 from momentfit.inference.few.small import check_options, correction, degrees_of_freedom
 from momentfit.inference.results import z_table
-from momentfit.models.build import moment_model
+from momentfit.models.base import inherited
+from momentfit.models.function import FunctionModel
 from momentfit.options import flag
+from momentfit.remodel.merging import numbered
 from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray
 
@@ -64,33 +65,27 @@ def _robust(fit: AteFit, means: FloatArray) -> FloatArray:
         theta, lambda_ = point[:k], point[k : k + len(fit.used)]
         ratios = -eval_rho(fit.rho, eval_moment(fit.model, theta)[:, fit.used] @ lambda_, 1)
         gaps = fit.design.link.value(_indexes(fit, theta)) - point[len(eta) :]
-        return (
-            np.hstack(
-                [mom_fct(point[: len(eta)], fit), ratios[:, None] * fit._gathering.apply(gaps)]
-            )
-            @ basis
-        )
+        return np.hstack([mom_fct(point[: len(eta)], fit), ratios[:, None] * gaps]) @ basis
 
     origin = np.zeros(len(centre))
-    counts = fit.model.row_weights.counts
-    weights = None if counts is None else FrequencyWeights(counts)
-    stacked = moment_model(conditions, fit, theta0=origin, vcov="MDS", obs_weights=weights)
+    fields = inherited(fit.model, par_names=numbered(len(origin)), theta0=None)
+    fields |= {"mom_names": fields["par_names"], "centered_vcov": True}
+    stacked = FunctionModel(g=conditions, x=fit, **fields)
     return vcov(eval_gmm(stacked, origin)).to_numpy()[len(eta) :, len(eta) :]
 
 
 def _if_moments_hold(fit: AteFit, gaps: FloatArray, with_imp_prob: bool) -> FloatArray:
     """A mean's efficient error: its own, that from θ, less what the moments explain of it."""
     found = Influence.of(fit, with_imp_prob)
-    root, step = np.sqrt(found.shares)[:, None], fit._gathering
-    gaps = step.apply(gaps) / step.adjoint(found.shares).sum()
+    root = np.sqrt(found.shares)[:, None]
     explained = np.linalg.lstsq(found.moments * root, gaps * root)[0]
-    through_theta = found.theta @ _slopes(fit, fit._on_rows(found.shares)).T
+    through_theta = found.theta @ _slopes(fit, found.shares).T
     return found.covariance(gaps + through_theta - found.balanced @ explained)
 
 
 def _means(fit: Any) -> FloatArray:
     """The P_j."""
-    return fit._on_rows(get_imp_prob(fit).pt) @ fit.design.link.value(_indexes(fit, fit.estimate))
+    return np.asarray(get_imp_prob(fit).pt) @ fit.design.link.value(_indexes(fit, fit.estimate))
 
 
 def _covariance(fit: AteFit, rob_to_miss: bool, with_imp_prob: bool, df_adj: bool) -> FloatArray:
@@ -99,7 +94,7 @@ def _covariance(fit: AteFit, rob_to_miss: bool, with_imp_prob: bool, df_adj: boo
     values = design.link.value(_indexes(fit, fit.estimate))
     of_theta = vcov(fit, rob_to_miss=rob_to_miss, with_imp_prob=with_imp_prob).to_numpy()
     if design.columns.z.shape[1] == len(means) or not np.isfinite(of_theta).all():
-        slopes = _slopes(fit, fit._on_rows(get_imp_prob(fit).pt))
+        slopes = _slopes(fit, np.asarray(get_imp_prob(fit).pt))
         matrix = slopes @ of_theta @ slopes.T
     elif rob_to_miss:
         matrix, k = _robust(fit, means), k + len(means)

@@ -9,7 +9,7 @@ import pandas as pd
 from momentfit.applications.ate.model import AteModel
 from momentfit.errors import MomentfitWarning, SpecificationError, warn
 from momentfit.estimators.fit import Fit
-from momentfit.estimators.gel.fits import GelFit
+from momentfit.estimators.gel.fits import GelFit, has_plain_rows
 from momentfit.generics.estimators import finish_fit
 from momentfit.generics.gel import get_imp_prob
 from momentfit.generics.inference import (
@@ -27,12 +27,12 @@ from momentfit.generics.remodel import convert, update
 from momentfit.generics.resampling import bootstrap
 from momentfit.inference.hypothesis.gel import type_and_moments
 from momentfit.inference.results import TestResult, TestSet
+from momentfit.inference.vcov.gel import covariance_of_mean
 from momentfit.inference.vcov.sandwich import df_factor
 from momentfit.models.base import MomentModel
 from momentfit.options import flag, floats, plain
-from momentfit.remodel.base import Mapped, Step, observed, original
+from momentfit.remodel.base import original
 from momentfit.remodel.restricted import RestrictedModel, unrestricted
-from momentfit.remodel.updating import as_given
 from momentfit.types import FloatArray, Which
 
 
@@ -52,33 +52,11 @@ class AteFit(GelFit):
     def estimates_target(self) -> bool:
         return self.design.target_weights is not None
 
-    @property
-    def _resampled(self) -> MomentModel:
-        # Beneath any sums and weights, where each draw can estimate its own m.
-        return as_given(self.model)
-
-    @property
-    def _gathering(self) -> Step:
-        """The step from the design's rows to the fit's: weighting, or sums within clusters."""
-        model = self.model
-        while isinstance(model, Mapped) and not model.step.mixes_rows:
-            model = model.parent
-        return model.step if isinstance(model, Mapped) else Step()
-
-    def _on_rows(self, probabilities: Any) -> FloatArray:
-        """Probabilities of the fit's rows, spread over the design's."""
-        spread = self._gathering.adjoint(np.asarray(probabilities, dtype=np.float64))
-        return spread / spread.sum()
-
-    def _target_errors(self, target: FloatArray) -> FloatArray:
-        return self._gathering.apply(self.design.target_errors(target))
-
 
 @finish_fit.register(AteModel)
 def _ate_stamp(model: AteModel, fit: Fit) -> Fit:
     whole = unrestricted(fit.model)[0]
-    plain_rows = as_given(whole) is model
-    if model.target_weights is not None and not (isinstance(fit, GelFit) and plain_rows):
+    if model.target_weights is not None and not (isinstance(fit, GelFit) and whole is model):
         raise SpecificationError(
             f"With mom_type={model.mom_type!r} the target means are estimated, which only gel_fit "
             "on this model or on a rest_model of it allows for. Use restricted_lam to leave "
@@ -86,8 +64,7 @@ def _ate_stamp(model: AteModel, fit: Fit) -> Fit:
         )
     if not isinstance(fit, GelFit):
         return fit
-    same = (whole.n, whole.k) == (model.n, model.k) and original(whole) is model
-    if same or (observed(whole) is model and whole.smoothing is None):
+    if original(whole) is model and (whole.n, whole.k) == (model.n, model.k):
         return convert(fit, AteFit)
     warn(
         f"The fit of {describe.raw(whole)} is a plain GelFit, whose errors take the balancing "
@@ -100,8 +77,6 @@ def _ate_stamp(model: AteModel, fit: Fit) -> Fit:
 def _with_target(fit: AteFit, target: FloatArray | None = None) -> GelFit:
     """The same estimates as a plain GEL fit, to which m is a known number."""
     model: MomentModel = attrs.evolve(fit.design, trial_target=target)
-    if (step := fit._gathering).mixes_rows:
-        model = step.wrap(model)
     if isinstance(fit.model, RestrictedModel):
         model = attrs.evolve(fit.model, parent=model)
     fields: dict[str, Any] = {str(f.alias): getattr(fit, f.name) for f in attrs.fields(GelFit)}
@@ -128,14 +103,14 @@ def _ate_conditions(eta: Any, fit: AteFit) -> Any:
         raise SpecificationError(
             "eta needs θ, λ and then the estimated target means. fit_eta(fit) gives them."
         )
-    return np.hstack([usual(own, _with_target(fit, target)), fit._target_errors(target)])
+    return np.hstack([usual(own, _with_target(fit, target)), fit.design.target_errors(target)])
 
 
 @attrs.frozen(eq=False)
 class Influence:
     """Each row's part in the errors of the estimates, if the moments hold."""
 
-    nobs: int
+    model: MomentModel
     shares: FloatArray
     moments: FloatArray
     """The moments in use, scaled to mean squares of one."""
@@ -155,7 +130,7 @@ class Influence:
         g = eval_moment(fit.model, fit.estimate)
         net = g.copy()
         if fit.estimates_target and design.target is not None:
-            net[:, -len(design.target) :] -= fit._target_errors(design.target)
+            net[:, -len(design.target) :] -= fit.design.target_errors(design.target)
         size = np.sqrt(shares @ g[:, used] ** 2)
         g, net = g[:, used] / size, net[:, used] / size
         jacobian = eval_d_moment(fit.model, fit.estimate, shares).to_numpy()[used] / size[:, None]
@@ -163,10 +138,12 @@ class Influence:
         span, triangle = np.linalg.qr(whiten.T @ jacobian)
         theta = -np.linalg.solve(triangle, (net @ whiten @ span).T).T
         balanced = net + theta @ jacobian.T
-        return cls(fit.nobs, shares, g, balanced, theta, -balanced @ whiten @ whiten.T / size)
+        return cls(fit.model, shares, g, balanced, theta, -balanced @ whiten @ whiten.T / size)
 
     def covariance(self, rows: FloatArray) -> FloatArray:
-        return (rows.T * self.shares) @ rows / self.nobs
+        if not has_plain_rows(self.model):
+            return covariance_of_mean(self.model, rows)
+        return (rows.T * self.shares) @ rows / self.model.row_weights.size
 
 
 @vcov.register(AteFit)
@@ -203,7 +180,7 @@ def _ate_spec_test(
     if fit.estimates_target:
         assert fit.call is not None
         # Moments about a mean of this very sample test nothing, and spoil the χ² law.
-        model = update(as_given(fit.model), mom_type="bal")
+        model = update(fit.model, mom_type="bal")
         options = {k: v for k, v in fit.call.options.items() if k not in ("lambda0", "lambda_")}
         options["restricted_lam"] = np.setdiff1d(np.arange(model.q), fit.used).tolist()
         tested = fit.call.estimator(model, **options)

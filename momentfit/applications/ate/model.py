@@ -82,6 +82,7 @@ class AteModel(BuiltModel):
     """Another m than the estimate, at which to differentiate the first-order conditions."""
 
     names_from_data: ClassVar[bool] = True
+    _balances_rows: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.specs import Cluster
 from momentfit.dispatch import cached
 from momentfit.estimators.fit import Fit, Solution
 from momentfit.estimators.gel.multipliers import Inner
@@ -13,18 +14,33 @@ from momentfit.estimators.gel.rho import Rho
 from momentfit.generics.doors import by_row, series
 from momentfit.generics.gel import get_imp_prob
 from momentfit.generics.private import describe
-from momentfit.generics.remodel import select_moments
+from momentfit.generics.remodel import drop_moments, select_moments
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments
 from momentfit.numerics import blocks, linalg
 from momentfit.options import flag
+from momentfit.remodel.base import observed
 from momentfit.remodel.reduction import Reduction, by_names
+from momentfit.remodel.updating import as_given
 from momentfit.types import FloatArray, IntArray
 
 
 def on_moments(model: MomentModel, used: IntArray) -> MomentModel:
     """The model on the moments at these positions; itself, if they are all."""
     return model if len(used) == model.q else select_moments(model, used)
+
+
+def balances_rows(model: MomentModel) -> bool:
+    """Whether GEL's purpose is to reweight single rows, so that it must not sum or scale them.
+
+    The probabilities then start from any sampling weights, and clusters enter only the errors.
+    """
+    return bool(getattr(observed(model), "_balances_rows", False))
+
+
+def has_plain_rows(model: MomentModel) -> bool:
+    """Whether a GEL fit's rows are independent and count alike, as its own statistics presume."""
+    return not isinstance(model.vcov, Cluster) and model.row_weights.scale is None
 
 
 @attrs.frozen(eq=False)
@@ -87,6 +103,11 @@ class GelFit(Fit):
         used = np.array([others.index(names[j]) for j in self.used], dtype=np.intp)
         lambda_ = by_names(np.asarray(self.multipliers), names, others)
         return Fit.fields_on(self, model) | {"lambda_": lambda_, "used": used}
+
+    @property
+    def _tested(self) -> MomentModel:
+        unused = self.call.options.get("restricted_lam", ()) if self.call else ()
+        return drop_moments(as_given(self.model), unused) if np.size(unused) else self.model
 
     @cached
     def active(self) -> MomentModel:

@@ -24,7 +24,7 @@ from momentfit.estimators.exact import exact_moments, tell
 from momentfit.estimators.feasible import on_chosen_branch
 from momentfit.estimators.fit import EVALUATED, Call, Convergence
 from momentfit.estimators.gel.criteria import GelCriterion, criterion_for, independent_rows
-from momentfit.estimators.gel.fits import GelFit, GelSolution, on_moments
+from momentfit.estimators.gel.fits import GelFit, GelSolution, balances_rows, on_moments
 from momentfit.estimators.gel.multipliers import Inner, free_multipliers, warn_of_redundant
 from momentfit.estimators.gel.rho import Rho, gel_criterion, read_rho
 from momentfit.estimators.gel.starts import TwoStep, repairs, two_step
@@ -71,6 +71,8 @@ def _with_independent_rows(model: MomentModel) -> MomentModel:
             "otherwise taken to be independent. GMM uses the method.",
             PassedOverWarning,
         )
+    if balances_rows(model):
+        return model
     if isinstance(spec, HAC):
         return model if model.smoothing is not None else smooth(model, None, automatic=True)
     return sum_clusters(model) if isinstance(spec, Cluster) else absorb_weights(model)

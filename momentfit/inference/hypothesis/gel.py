@@ -7,7 +7,8 @@ import numpy as np
 from momentfit.covariance.base import row_scale
 from momentfit.errors import ConvergenceWarning, SpecificationError, on_trial, warn
 from momentfit.estimators.fit import is_feasible
-from momentfit.estimators.gel.fits import GelFit, probabilities
+from momentfit.estimators.gel.fits import GelFit, has_plain_rows, probabilities
+from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.inference import spec_test
 from momentfit.generics.private import describe, lm_statistic, lr_statistic
 from momentfit.generics.remodel import drop_moments, update
@@ -24,6 +25,11 @@ from momentfit.types import FloatArray, IntArray, Which
 
 
 def _size(fit: GelFit) -> float:
+    if not has_plain_rows(fit.model):
+        raise SpecificationError(
+            "This fit balances single rows, so under clusters or sampling weights GEL's own "
+            "statistics are not χ². Use Wald's tests and intervals, and spec_test(fit, 'J')."
+        )
     return fit.model.row_weights.size / row_scale(fit.model)
 
 
@@ -107,6 +113,10 @@ def _gel_spec_test(
     type, which = type_and_moments(type, which)
     if which is not None:
         return _c_test(fit, which)
+    if not has_plain_rows(fit.model) and type in (None, "J"):
+        with on_trial():  # GMM's J allows for the clusters and the weights.
+            test = spec_test(gmm_fit(fit.active, "iter", theta0=fit.estimate))
+        return test if type else TestSet({"J": test})
     df = max(len(fit.distinct) - fit.regular.model.k, 0)
     met = is_feasible(fit)
     tests = {

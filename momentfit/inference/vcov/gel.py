@@ -2,13 +2,14 @@
 
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from momentfit.covariance.base import row_scale
+from momentfit.covariance.base import covariance_of, row_scale
 from momentfit.errors import SpecificationError
-from momentfit.estimators.gel.fits import GelFit, probabilities
+from momentfit.estimators.gel.fits import GelFit, has_plain_rows, probabilities
 from momentfit.estimators.gel.rho import Tilted
 from momentfit.generics.doors import by_row, frame, series
 from momentfit.generics.inference import bread, estfun, fit_eta, mom_fct, vcov
@@ -35,6 +36,7 @@ from momentfit.models.defaults import (
     root_mean_squares,
     whitened_jacobian,
 )
+from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import blocks, derivatives, linalg
 from momentfit.options import flag, spelling
 from momentfit.types import FloatArray
@@ -81,14 +83,30 @@ def _pieces(fit: GelFit, with_imp_prob: bool) -> tuple[FloatArray, FloatArray, F
     return factor, root, whitened_jacobian(model, theta, root)
 
 
+def covariance_of_mean(model: MomentModel, rows: FloatArray) -> FloatArray:
+    """That of the mean of rows, on a fit whose own are clustered or have sampling weights."""
+    columns = attrs.evolve(with_rows(model, rows), centered_vcov=False)
+    return covariance_of(columns, NO_THETA) / model.row_weights.size
+
+
+def _weighted(model: MomentModel, rows: FloatArray) -> FloatArray:
+    scale = model.row_weights.scale
+    return rows if scale is None else rows * scale[:, None]
+
+
 def _usual(fit: GelFit, of_theta: bool, with_imp_prob: bool) -> FloatArray:
+    if with_imp_prob and not has_plain_rows(fit.model):
+        raise SpecificationError("with_imp_prob needs independent rows without sampling weights.")
     factor, root, jacobian = _pieces(fit, with_imp_prob)
-    solver, errors = solver_of(jacobian), root @ factor.T
+    rows = factor if has_plain_rows(fit.model) else moments(fit.active, fit.estimate)
+    solver, errors = solver_of(jacobian), root @ rows.T
     if of_theta:
         half = solver @ errors
     else:
         half = root.T @ (errors - jacobian @ (solver @ errors)) / fit.inner.k
         half = half * (len(fit.distinct) > fit.model.k)
+    if not has_plain_rows(fit.model):
+        return covariance_of_mean(fit.model, half.T)
     return half @ half.T * row_scale(fit.model) / fit.model.row_weights.size
 
 
@@ -144,12 +162,14 @@ def _robust(fit: GelFit) -> FloatArray:
     eta, weights = np.asarray(interior_eta(fit), dtype=np.float64), fit.model.row_weights
     rows, own = mom_fct.raw(eta, fit), _natural_basis(fit)
     basis = block_diag(own, np.eye(len(eta) - len(own)))
-    check_root(fit, rows := rows @ basis)
+    check_root(fit, _weighted(fit.model, rows := rows @ basis))
     plain = len(eta) == len(own) and not (has_own_conditions(fit) or isinstance(fit.rho, Tilted))
     if plain and linear_form.raw(fit.active) is not None:
         slopes = _hessian(fit, basis)
     else:
         slopes = _differenced(fit, eta, basis, rows)
+    if not has_plain_rows(fit.model):
+        return covariance_of_mean(fit.model, rows @ (basis @ solver_of(slopes)).T)
     half = basis @ solver_of(slopes) @ blocks.gram_root(rows, weights.all_shares()).T
     return np.asarray(half @ half.T * row_scale(fit.model) / weights.size)
 
@@ -200,7 +220,7 @@ def _gel_bread(fit: GelFit) -> pd.DataFrame:
 def _gel_estfun(fit: GelFit) -> Any:
     _, root, jacobian = _pieces(fit.regular, False)
     rows = moments(fit.active, fit.estimate) @ lowered(fit, root.T @ jacobian)
-    counts = fit.model.row_weights.counts
+    counts = fit.model.row_weights.values
     return by_row(fit.model, rows if counts is None else rows * counts[:, None], fit.par_names)
 
 
