@@ -1,6 +1,6 @@
 """The moments' covariance as the R package gmm estimates it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -20,10 +20,14 @@ from momentfit.types import FloatArray
 class CentredIID(IID):
     """One equation's S = s² Z′Z/n, where s² is the variance of the residuals about their mean."""
 
+    _rows_independent: ClassVar[bool] = True
+
 
 @attrs.frozen
 class CondHom(IID):
     """A system's blocks σ_jl Z_j′Z_l/n, where σ is the residuals' covariance about their means."""
+
+    _rows_independent: ClassVar[bool] = True
 
 
 def _errors(model: MomentModel, theta: FloatArray) -> FloatArray | None:

@@ -159,8 +159,8 @@ class Fit(Plottable):
             )
 
     @property
-    def _resampled(self) -> MomentModel:
-        """The model whose rows the bootstrap draws and the jackknife leaves out."""
+    def _tested(self) -> MomentModel:
+        """The model that the fit stands for, without any moments that it was told to leave out."""
         return self.model
 
     def fields_on(self, model: MomentModel) -> dict[str, Any]:

@@ -213,7 +213,7 @@ def on_its_model(function: Generic[..., Any]) -> None:
 
     @function.register(Fit)
     def _on_fitted_model(fit: Fit, *args: Any, **options: Any) -> Any:
-        return function(fit.model, *args, **options)
+        return function(fit._tested, *args, **options)
 
 
 for _function in (kclass_fit, lse, get_k):

@@ -8,6 +8,7 @@ import attrs
 from momentfit.covariance.specs import covariance_spec
 from momentfit.errors import MissingMethodError, recording
 from momentfit.estimators.fit import Fit
+from momentfit.estimators.gel.fits import balances_rows
 from momentfit.generics.inference import spec_test
 from momentfit.generics.private import describe
 from momentfit.generics.report import summary_parts
@@ -89,11 +90,14 @@ def _parts(fit: Fit, options: Options, test: object) -> Parts:
 
 
 def _few_units(fit: Fit, options: Options) -> Iterator[str]:
-    units = None if asks(fit, options, "jackknife") else attempt(lambda: few_units(fit))[0]
+    other = next((value for key, value in options.items() if plain(key) == "modelvcov"), None)
+    spec = None if other is None else covariance_spec(other)
+    units = None if asks(fit, options, "jackknife") else attempt(lambda: few_units(fit, spec))[0]
     if units is not None and fit.convergence.status != "evaluated":
         size = round(units.effective_count)
         uneven = f", so unequal that they count as {size}," * (size < units.count)
         yield (
             f"With {units.count} {units.word}{uneven} these standard errors tend to be too small. "
-            "Pass jackknife=True, or test by wild_test."
+            + ("Pass" if spec is None else "Give the model that covariance, and pass")
+            + f" jackknife=True{'' if balances_rows(fit.model) else ', or test by wild_test'}."
         )

@@ -187,3 +187,28 @@ def test_the_summary_says_when_to_use_them():
     assert not advised(mf.tsls(model(many, vcov="MDS")))
     assert not advised(mf.tsls(model(DATA[:40], vcov="iid")))
     assert 'type="wild"' in str(mf.tsls(model(h="~ w + share")).summary())
+
+
+def test_no_joint_test_of_as_many_restrictions_as_clusters():
+    fit = mf.tsls(model(vcov=mf.Cluster(DATA.group % 3)))
+    with pytest.raises(mf.SpecificationError, match="3 clusters"):
+        mf.hypothesis_test(fit, {"Intercept": 1, "x": 0.5, "w": 0.25}, jackknife=True)
+
+
+def test_clusters_without_weight_do_not_count():
+    weights = mf.SamplingWeights(DATA.share * (DATA.group < 7))
+    kept, dropped = (mf.tsls(model(d, obs_weights=weights)) for d in (DATA, DATA[DATA.group < 7]))
+    close(mf.confint(kept, jackknife=True), mf.confint(dropped, jackknife=True))
+    assert mf.wild_test(kept, "x = 0").reps == 64
+
+
+def test_advice_follows_the_covariance_in_use():
+    plain = mf.tsls(model(vcov="iid"))
+    assert "12 clusters" in str(plain.summary(model_vcov=CLUSTERS))
+    assert "wild_test" not in str(mf.tsls(model()).summary(model_vcov="MDS"))
+    assert "wild_test" in str(mf.gel_fit(model(DATA[:40], vcov="iid")).summary())
+
+
+def test_a_classic_fit_has_a_jackknife():
+    fit = mf.classic.tsls(EQUATION, INSTRUMENTS, data=DATA)
+    close(errors(fit, jackknife=True), errors(mf.tsls(model(vcov="iid")), jackknife=True))

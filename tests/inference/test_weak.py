@@ -258,7 +258,7 @@ def test_refusals():
         (mf.SpecificationError, "x, s", lambda: mf.ar_test(two, 0)),
         (mf.SpecificationError, "not finite", lambda: mf.ar_test(one, np.inf)),
         (mf.SpecificationError, "something to test", lambda: mf.k_test(mf.tsls(one))),
-        (mf.SpecificationError, "unrestricted", lambda: mf.cd_test(mf.rest_model(one, "w = 0"))),
+        (mf.SpecificationError, "only linear", lambda: mf.cd_test(mf.rest_model(one, "w*x = 1"))),
         (mf.SpecificationError, "endogenous", lambda: mf.kp_test(mf.moment_model("y ~ x", data=d))),
         (mf.DataError, "3 clusters are too few", lambda: mf.ar_test(few, 0)),
         (mf.DataError, "3 clusters are too few", lambda: mf.kp_test(few)),

@@ -123,3 +123,27 @@ def test_the_order_of_clustered_rows_does_not_matter():
     data = DATA.assign(group=[j % 20 if j % 20 < 9 else f"firm {j % 20}" for j in range(80)])
     first, second = (mf.wild_test(model(d), "x = 0.45", reps=99) for d in (data, data[::-1]))
     assert first.pvalue == second.pvalue
+
+
+def test_a_fit_stands_for_the_moments_that_it_uses():
+    fit, fewer = mf.gel_fit(model(), "EEL", restricted_lam=["z3"]), mf.drop_moments(model(), "z3")
+    assert mf.wild_test(fit, "x = 0.5") == mf.wild_test(fewer, "x = 0.5")
+    assert (
+        mf.conf_set(fit, "x", type="wild").intervals
+        == mf.conf_set(fewer, "x", type="wild").intervals
+    )
+
+
+@pytest.mark.parametrize("type", ["wild", "wild score", "S"])
+def test_a_test_that_is_refused_has_no_set(type):
+    x = np.column_stack([np.ones(80), DATA.x])
+
+    def simulate(theta, rng):
+        return 1.0 * (x @ theta + rng.standard_normal(80) > 0)
+
+    observed = simulate([0, 0.5], np.random.default_rng(1))
+    probit = mf.simulated_model(
+        simulate, lambda y: x * y[:, None], observed, theta0=[0, 0.5], n_sim=2
+    )
+    with pytest.raises(mf.SpecificationError, match="no derivatives"):
+        mf.conf_set(probit, 1, type=type)

@@ -271,7 +271,8 @@ def _simulated_jacobian(
     if imp_prob is not None or lambda_ is not None:
         raise SpecificationError(
             "The simulated moments jump as theta moves, so single rows have no derivatives, which "
-            "the CUE, GEL, smoothing and rob_to_miss need. Use one-step, two-step or iterated GMM, "
+            "the CUE, GEL, smoothing, rob_to_miss, windmeijer, k_test and wild_test need. Use "
+            "one-step, two-step or iterated GMM with their usual errors or the jackknife, "
             "or simulate probabilities in place of outcomes."
         )
     if not model.k:

@@ -85,7 +85,7 @@ def _refitted(fit: Fit, units: Units, j: int, start: Mapping[str, Any]) -> Fit:
 
 def _faithful(fit: Fit, statistic: Statistic, spread: FloatArray, start: Mapping[str, Any]) -> bool:
     """Whether a refit on all rows repeats the fit. If not, the refits are another estimator's."""
-    here, again = statistic(fit), statistic(refit(fit, as_subset(fit._resampled), start))
+    here, again = statistic(fit), statistic(refit(fit, as_subset(fit.model), start))
     return bool((np.abs(again - here) <= AGREEMENT * spread + 1e-9 * np.abs(here)).all())
 
 
@@ -94,7 +94,7 @@ def _covariance(units: Units, moves: FloatArray) -> FloatArray:
 
 
 def _jackknife(fit: Fit, statistic: Statistic | None) -> tuple[FloatArray, list[Note]]:
-    units, free = Units.of(fit._resampled, "The jackknife"), unrestricted(fit.model)[1].free
+    units, free = Units.of(fit.model, "The jackknife"), unrestricted(fit.model)[1].free
     _check(fit)
 
     def estimate(other: Fit) -> FloatArray:

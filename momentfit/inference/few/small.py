@@ -3,13 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from momentfit.covariance.absorbed import rows_left
-from momentfit.covariance.clusters import independent_units
+from momentfit.covariance.clusters import groupings, independent_units
 from momentfit.covariance.specs import HAC, Cluster, covariance_spec
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
+from momentfit.estimators.hollow import rows_at_hand
 from momentfit.estimators.kclass import KClassFit
 from momentfit.generics.inference import SMALL_SAMPLE, vcov
 from momentfit.generics.private import small_sample_vcov
@@ -17,6 +19,7 @@ from momentfit.inference.few.jackknife import jackknife_vcov
 from momentfit.inference.few.units import rows_are_entities
 from momentfit.inference.vcov.sandwich import finished
 from momentfit.keywords import Keywords
+from momentfit.models.base import MomentModel
 from momentfit.options import flag, listing, plain
 from momentfit.remodel.independence import SumClusters
 from momentfit.remodel.restricted import unrestricted
@@ -25,6 +28,16 @@ from momentfit.remodel.settings import reconfigure
 
 def _option(options: Mapping[str, Any], name: str) -> Any:
     return next((value for key, value in options.items() if plain(key) == plain(name)), None)
+
+
+def _clusters(model: MomentModel) -> int:
+    """The least count of clusters that have some weight."""
+    spec, scale = model.vcov, model.row_weights.scale
+    assert isinstance(spec, Cluster)
+    if scale is None or not rows_at_hand(model):
+        return independent_units(model)[0]
+    single = groupings(spec, model)[: len(spec.cluster)]
+    return min(len(np.unique(grouping.codes[scale > 0])) for grouping in single)
 
 
 def correction(fit: Fit, options: Mapping[str, Any]) -> tuple[float, int]:
@@ -38,7 +51,7 @@ def correction(fit: Fit, options: Mapping[str, Any]) -> tuple[float, int]:
     spec, top, df = model.vcov, float(n), n - lost - k
     if isinstance(spec, Cluster) or (rows_are_entities(model) and not summed):
         clustered = isinstance(spec, Cluster)
-        df = (independent_units(model)[0] if clustered else model.row_weights.size) - 1
+        df = (_clusters(model) if clustered else model.row_weights.size) - 1
         top = (n - (not lost)) * (
             1 if isinstance(spec, Cluster) and spec.cadjust else (df + 1) / (df or 1)
         )

@@ -8,16 +8,18 @@ import pandas as pd
 
 from momentfit.covariance.base import is_standard, own_covariance
 from momentfit.covariance.clusters import groupings
-from momentfit.covariance.specs import HAC, Cluster, PanelIID
+from momentfit.covariance.specs import HAC, Cluster, MomentCovariance, PanelIID
 from momentfit.covariance.terms import is_homoskedastic
 from momentfit.data.sample import label_of
 from momentfit.dispatch import Composite
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
+from momentfit.estimators.gel.fits import GelFit
 from momentfit.estimators.hollow import rows_at_hand
 from momentfit.generics.private import describe
 from momentfit.models.base import MomentModel
 from momentfit.numerics import blocks
+from momentfit.remodel.settings import reconfigure
 from momentfit.remodel.updating import as_given
 from momentfit.types import FloatArray, IntArray
 
@@ -39,10 +41,10 @@ def _obstacle(model: MomentModel) -> str:
     if isinstance(spec, Cluster) and len(spec.cluster) > 1:
         return f"rows that are {describe.raw(spec)} form none. Cluster by one variable"
     white = type(spec) is PanelIID and rows_are_entities(model) and not own_covariance(model)
-    if not (white or is_standard(model)):
+    if not (white or getattr(spec, "_rows_independent", False) or is_standard(model)):
         return (
-            f"under {describe.raw(spec)} with a method of yours it is not known which those are. "
-            "Refit under MDS or Cluster"
+            f"under {describe.raw(spec)}, whose S is not one of the usual ones, it is not known "
+            "which those are. Refit under MDS or Cluster"
         )
     return "" if rows_at_hand(model) else "those of a Dask frame are not at hand"
 
@@ -62,14 +64,19 @@ class Units:
     def of(cls, model: MomentModel, purpose: str) -> "Units":
         if obstacle := _obstacle(model):
             raise SpecificationError(f"{purpose} works on independent units, and {obstacle}.")
+        # A row whose weight is zero is no observation.
+        weights = model.row_weights
+        counts = np.ones(model.n) if weights.values is None else weights.values
+        counts = counts if weights.scale is None else np.sign(counts)
         if isinstance(model.vcov, Cluster):
             (grouping,) = groupings(model.vcov, model)
             # In the order of the labels, so that a seed's signs do not depend on that of the rows.
             order = np.argsort(pd.factorize(grouping.labels, sort=True)[0])
             codes = np.argsort(order)[grouping.codes]
-            return cls(model, codes, grouping.sizes[order], grouping.labels[order])
-        counts = model.row_weights.counts
-        return cls(model, None, np.ones(model.n) if counts is None else counts)
+            return cls(
+                model, codes, np.bincount(codes, counts).astype(float), grouping.labels[order]
+            )
+        return cls(model, None, counts)
 
     @property
     def repeats(self) -> FloatArray:
@@ -111,13 +118,15 @@ class Units:
         return np.repeat(rows, self.repeats.astype(np.intp), axis=0)
 
 
-def few_units(fit: Fit) -> Units | None:
+def few_units(fit: Fit, spec: MomentCovariance | None = None) -> Units | None:
     """The fit's units, if they are few enough for the jackknife and the wild test to matter."""
     model = as_given(fit.model)
+    model = model if spec is None else reconfigure(model, vcov=spec)
+    plain = not isinstance(fit, GelFit) and is_homoskedastic(model.vcov, model, fit.estimate)
     many_rows = not isinstance(model.vcov, Cluster) and model.row_weights.size > FEW
     if many_rows or isinstance(model.vcov, PanelIID) or _obstacle(model):
         return None
-    if is_homoskedastic(fit.model.vcov, fit.model, fit.estimate):
+    if plain:
         return None
     units = Units.of(model, "")
     return units if units.effective_count <= FEW else None

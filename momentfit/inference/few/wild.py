@@ -17,6 +17,7 @@ from momentfit.errors import (
     warn,
 )
 from momentfit.estimators.fit import Fit, is_feasible
+from momentfit.estimators.gel.fits import balances_rows
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import gmm_fit, tsls
 from momentfit.generics.private import check_identified, instrument_columns
@@ -132,6 +133,11 @@ def prepared(model: MomentModel, reps: int, seed: Seed, purpose: str) -> tuple[U
     """The model's units, and their signs."""
     reps, seed, _ = read_run(reps, 1, seed, None)
     units = Units.of(model, purpose)
+    if balances_rows(model):
+        raise SpecificationError(
+            f"{purpose} takes the moments to be true, and balancing moments are false unless the "
+            "groups were balanced already. Use jackknife=True."
+        )
     if inflation(model) > _MARKED_INFLATION:
         warn(
             f"The absorbed effects have small levels that tie the {units.word} together, so the "
@@ -196,4 +202,4 @@ def _general_wild_test(
 
 @wild_test.register(Fit)
 def _fit_wild_test(model: Fit, *args: Any, **options: Any) -> Any:
-    return wild_test(as_given(model.model), *args, **options)
+    return wild_test(as_given(model._tested), *args, **options)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import attrs
 import numpy as np
 
-from momentfit.errors import ConvergenceWarning, MomentfitError, on_trial, quietly, warn
+from momentfit.errors import ConvergenceWarning, DataError, MomentfitError, on_trial, quietly, warn
 from momentfit.estimators.fit import is_feasible
 from momentfit.estimators.optimizers import LocalSearch
 from momentfit.generics.inference import vcov
@@ -149,10 +149,11 @@ def wild_set(
     warn_if_powerless(units)
     linear = has_fixed_weights(model) and linear_form.raw(model) is not None
     pvalue: Callable[[float], float]
+    here = projection.scores(units, first.regular.model, first.regular.estimate)
     if linear:
         with quietly():
             second = null_fit(rest_model(model, {name: centre + scale}))
-        here, there = (projection.scores(units, f.model, f.estimate) for f in (first, second))
+        there = projection.scores(units, second.model, second.estimate)
         pvalue = _Linear(centre, scale, here, there, signs)
     else:
         whole = unrestricted(first.model)[1].expand(first.estimate)
@@ -168,6 +169,8 @@ def wild_set(
         ray = functools.partial(_scan, counted, alpha=alpha, stride=1 if linear else _STRIDE)
         seen = ray(centre + steps) | ray(centre - steps)
         intervals, walls = _intervals(counted, seen, alpha, _PRECISION * scale)
+    if not intervals and np.isnan(list(seen.values())).all():
+        raise DataError(f"There is no {label} set for {name}: the null could be fitted nowhere.")
     if walls or not fit.converged:
         where = f"beyond {listing(f'{end:.6g}' for end in walls)}" if walls else "with it free"
         warn(

@@ -18,7 +18,8 @@ from momentfit.estimators.kclass import KClassFit
 from momentfit.generics.doors import frame, series
 from momentfit.generics.inference import delta_method, hypothesis_test
 from momentfit.generics.private import describe, lm_statistic, lr_statistic
-from momentfit.inference.few.small import degrees_of_freedom
+from momentfit.inference.few.small import asks, degrees_of_freedom
+from momentfit.inference.few.units import Units
 from momentfit.inference.results import DeltaResult, FTest, TestResult, z_table
 from momentfit.inference.vcov.sandwich import whole_vector
 from momentfit.models.defaults import mean_of, whitened_jacobian
@@ -67,6 +68,11 @@ def _wald(fit: Fit, conditions: Sequence[Condition], options: dict[str, Any]) ->
     null = listing(condition.text for condition in tested or conditions)
     if (df2 := degrees_of_freedom(fit, options)) is None:
         return TestResult.chi2("Wald test", null, statistic, len(tested))
+    if asks(fit, options, "jackknife") and len(tested) >= (count := Units.of(fit.model, "").count):
+        raise SpecificationError(
+            f"These {len(tested)} restrictions cannot be tested jointly with {count} clusters or "
+            "rows. Test fewer."
+        )
     df, statistic = len(tested), statistic / max(len(tested), 1)
     pvalue = special.fdtrc(df, df2, statistic) if df else np.nan
     return FTest(name="Wald test", null=null, statistic=statistic, df=df, df2=df2, pvalue=pvalue)

@@ -215,7 +215,7 @@ def resampler_for(
     assert scheme is not None
     if block_length is not None and kind != "blocks":
         raise SpecificationError(f"block_length is for scheme='blocks', but this draws {kind}.")
-    model, window = _unsmoothed(fit._resampled), fit.model.smoothing
+    model, window = _unsmoothed(fit.model), fit.model.smoothing
     centred = None if scheme == "robust" or not recentred else recentre.raw(fit, model)
     probabilities = None
     if scheme == "implied":

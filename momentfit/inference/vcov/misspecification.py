@@ -89,7 +89,9 @@ def influence_rows(fit: Fit, solver: FloatArray | None = None) -> FloatArray:
     def conditions(at: FloatArray) -> FloatArray:
         return np.asarray(mom_fct.raw(at.copy(), fit), dtype=np.float64)
 
-    check_root(fit, rows := conditions(eta))
+    rows = conditions(eta)
+    if solver is None or np.isfinite(solver).all():  # Otherwise the cause has been told.
+        check_root(fit, rows)
     if solver is None:
         size = linalg.nonzero(root_mean_squares(rows))
         slopes = derivatives.jacobian(lambda at: _mean(fit.model, conditions(at)), eta, size)

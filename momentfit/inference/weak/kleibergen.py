@@ -282,6 +282,6 @@ def _general_k_test(fit: MomentModel, theta0: Any = None) -> TestSet:
 @k_test.register(Fit)
 def _fit_k_test(fit: Fit, theta0: Any = None) -> TestSet:
     if theta0 is not None:
-        return k_test(fit.model, theta0)
+        return k_test(fit._tested, theta0)
     parent, restriction = _restrictions(fit.model)
     return _tests_after(fit, parent, listing(restriction.texts))

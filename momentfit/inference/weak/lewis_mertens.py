@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from momentfit.covariance.clusters import independent_units
 from momentfit.estimators.kclass import on_its_model
 from momentfit.generics.weak import lewis_mertens_test
 from momentfit.inference.weak.results import EffectiveF
@@ -79,7 +80,7 @@ def _general_lewis_mertens_test(
     size = real("size", real("size", size, 0, 1), 0, LARGEST_SIZE, closed=True)
     form = identified_form(model, "lewis_mertens_test")
     m, count = form.m, form.excluded
-    if len(form.loadings) <= m:
+    if len(form.loadings) <= m or independent_units(form.model)[0] <= count:
         form.singular((m + 1) * count)
     # The first m of the orthonormal residuals span the regressors', and any roots will do.
     omega = form.joint.transpose(0, 2, 1, 3)

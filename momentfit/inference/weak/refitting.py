@@ -16,7 +16,7 @@ from momentfit.generics.models import freeze_vcov, linear_form
 from momentfit.generics.remodel import rest_model
 from momentfit.inference.vcov.sandwich import solver_of
 from momentfit.models.base import MomentModel
-from momentfit.models.defaults import whitened_jacobian
+from momentfit.models.defaults import jacobian_of, whitened_jacobian
 from momentfit.numerics.optimize.newton import descend
 from momentfit.numerics.optimize.region import Region
 from momentfit.remodel.restricted import unrestricted
@@ -45,6 +45,11 @@ class CueProfile:
         root = optimal_weights(model, estimate).root
         half = solver_of(whitened_jacobian(model, estimate, root))
         return cls(model, j, estimate, root, half @ half[j] / model.row_weights.size)
+
+    def require_slopes(self) -> None:
+        """Raise what the CUE of the other parameters would, if single rows have no derivatives."""
+        if self.model.k > 1:
+            jacobian_of(self.model, self.estimate, self.model.row_weights.all_shares())
 
     def at(self, beta: float, hopeless: float = np.inf) -> tuple[FloatArray, bool]:
         """The parameters, and whether they are a verified minimum, or stand in for hollow ones.

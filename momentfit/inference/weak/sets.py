@@ -12,6 +12,7 @@ from scipy.linalg import eigvals
 from momentfit.covariance.weights import optimal_weights
 from momentfit.errors import (
     ConvergenceWarning,
+    DataError,
     MomentfitError,
     SpecificationError,
     quietly,
@@ -229,6 +230,7 @@ def _refitted_plan(
             if type == "K":
                 raise
             parts = _moments_alone
+            profile.require_slopes()
     centre, error = float(profile.estimate[j]), math.sqrt(profile.covariance[j])
     scale = error if 0 < error < math.inf else abs(centre) or 1.0
     start = centre if model.theta0 is None else model.theta0.iloc[j]
@@ -304,6 +306,8 @@ def _general_conf_set(
             if all(abs(check(end).excess - test(end).excess) < 1e-2 for end in jumps):
                 break
     name = model.par_names[j]
+    if not intervals and all(math.isnan(_pvalue(test, beta)) for beta in plan.points[::-1]):
+        raise DataError(f"There is no {type} set for {name}: the test is undefined at every value.")
     if jumps:
         warn(
             f"At {listing(f'{end:.6g}' for end in jumps)}, where the {type} set for {name} ends, "
