@@ -9,9 +9,17 @@ from momentfit.applications.panel.fit import PanelFit
 from momentfit.applications.panel.model import PanelModel
 from momentfit.applications.simulated.model import SimulatedModel, simulated_model
 from momentfit.applications.stable import char_stable
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.specs import (
+    HAC,
+    IID,
+    MDS,
+    Cluster,
+    Conley,
+    DriscollKraay,
+    MomentCovariance,
+)
 from momentfit.covariance.weights import MomentWeights
-from momentfit.data.obs_weights import FrequencyWeights, SamplingWeights
+from momentfit.data.obs_weights import AnalyticWeights, FrequencyWeights, SamplingWeights
 from momentfit.dispatch import Generic, generic, seal
 from momentfit.errors import (
     ConvergenceWarning,
@@ -148,6 +156,7 @@ __all__ = [
     "HAC",
     "IID",
     "MDS",
+    "AnalyticWeights",
     "AteFit",
     "Balance",
     "BootstrapResult",
@@ -156,11 +165,13 @@ __all__ = [
     "Comparison",
     "ConfidenceRegion",
     "ConfidenceSet",
+    "Conley",
     "Convergence",
     "ConvergenceWarning",
     "CressieRead",
     "DataError",
     "DeltaResult",
+    "DriscollKraay",
     "EffectiveF",
     "FTest",
     "Fit",

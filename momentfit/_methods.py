@@ -4,6 +4,7 @@ import momentfit.applications.ate.balance
 import momentfit.applications.ate.effects
 import momentfit.covariance.hac
 import momentfit.covariance.independent
+import momentfit.covariance.space
 import momentfit.distributed.covariance
 import momentfit.estimators.gmm.steps
 import momentfit.estimators.one_call

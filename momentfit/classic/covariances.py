@@ -6,7 +6,6 @@ import attrs
 import numpy as np
 
 from momentfit.covariance.specs import HAC, IID, MomentCovariance
-from momentfit.data.obs_weights import SamplingWeights
 from momentfit.errors import SpecificationError
 from momentfit.generics.models import freeze_vcov, model_matrix, moment_vcov, residuals
 from momentfit.generics.remodel import update
@@ -28,7 +27,7 @@ class CondHom(IID):
 
 def _errors(model: MomentModel, theta: FloatArray) -> FloatArray | None:
     """The residuals, a column for each equation; None wherever `IID` means `MDS`."""
-    if isinstance(model.obs_weights, SamplingWeights):
+    if not model.row_weights.keeps_iid:
         return None
     try:
         return np.asarray(residuals(model, theta), dtype=np.float64).reshape(model.n, -1)

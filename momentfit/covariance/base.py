@@ -4,7 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.specs import (
+    HAC,
+    IID,
+    MDS,
+    Cluster,
+    Conley,
+    DriscollKraay,
+    MomentCovariance,
+)
 from momentfit.data.store import Layout
 from momentfit.dispatch import Method
 from momentfit.errors import SpecificationError
@@ -14,10 +22,13 @@ from momentfit.generics.private import describe, linear_layout
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments, require_theta
 from momentfit.models.regression import RegressionModel
+from momentfit.numerics import blocks
+from momentfit.numerics.blocks import Blocks
 from momentfit.remodel.base import Mapped
-from momentfit.types import FloatArray
+from momentfit.types import FloatArray, IntArray
 
-_STANDARD = (IID, MDS, Cluster, HAC)
+STANDARD = (IID, MDS, Cluster, HAC, DriscollKraay, Conley)
+"""The package's own covariances."""
 
 
 def covariance_of(model: MomentModel, theta: FloatArray) -> FloatArray:
@@ -36,6 +47,15 @@ def centred_rows(model: MomentModel, theta: FloatArray) -> FloatArray:
     rows, weights = moments(model, theta), model.row_weights
     mean = weights.mean(rows) if model.centered_vcov else 0.0
     return (rows if weights.scale is None else rows * weights.scale[:, None]) - mean
+
+
+def centred_sums(
+    model: MomentModel, rows: Blocks, mean: FloatArray, codes: IntArray, count: int
+) -> FloatArray:
+    """The sums of the u_i within groups."""
+    weights = model.row_weights
+    (sums,) = blocks.group_sums(rows, [(codes, count)], len(mean), weights.values)
+    return sums - np.outer(np.bincount(codes, weights.counts, count), mean * model.centered_vcov)
 
 
 def smoothing_scale(model: MomentModel) -> float:
@@ -59,13 +79,13 @@ def own_covariance(model: MomentModel, spec: MomentCovariance | None = None) -> 
 
 
 def is_standard(model: MomentModel, spec: MomentCovariance | None = None) -> bool:
-    """Whether S is that of `IID`, `MDS`, `Cluster` or `HAC`, by their own methods."""
+    """Whether S is that of one of the package's covariances, by its own method."""
     spec = spec or model.vcov
-    if not isinstance(spec, _STANDARD) or own_covariance(model, spec):
+    if not isinstance(spec, STANDARD) or own_covariance(model, spec):
         return False
-    if type(spec) in _STANDARD:
+    if type(spec) in STANDARD:
         return True
-    base = next(cls for cls in _STANDARD if isinstance(spec, cls))
+    base = next(cls for cls in STANDARD if isinstance(spec, cls))
     return moment_vcov.dispatch(type(spec), MomentModel) is moment_vcov.dispatch(base, MomentModel)
 
 
@@ -85,7 +105,7 @@ def quadratic_layout(model: MomentModel) -> Layout | None:
 def one_variance(model: MomentModel, spec: MomentCovariance | None = None) -> bool:
     """Whether S(θ) is always a multiple of Z′Z, so that 2SLS is efficient."""
     spec, inner = spec or model.vcov, model
-    if not isinstance(spec, IID) or model.row_weights.scale is not None:
+    if not isinstance(spec, IID) or not model.row_weights.keeps_iid:
         return False
     while isinstance(inner, Mapped) and not inner.step.mixes_rows:
         inner = inner.parent

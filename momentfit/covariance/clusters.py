@@ -7,7 +7,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.specs import Cluster
+from momentfit.covariance.series import timeline_of
+from momentfit.covariance.space import neighbours_of
+from momentfit.covariance.specs import Cluster, Conley, DriscollKraay
 from momentfit.data.labels import check_labels
 from momentfit.data.sample import Sample, label_of
 from momentfit.errors import DataError
@@ -94,6 +96,20 @@ def _counts_in_memory(sample: Sample, spec: Cluster, model: MomentModel) -> list
 
 def independent_units(model: MomentModel) -> tuple[int, str]:
     """How many independent terms S is the sum of, and what they are called."""
-    if not isinstance(model.vcov, Cluster):
+    spec = model.vcov
+    if isinstance(spec, Cluster):
+        return min(cluster_counts.raw(model.sample_rows, spec, model)), "clusters"
+    if (codes := unit_codes(model)[0]) is None:
         return model.n, "rows"
-    return min(cluster_counts.raw(model.sample_rows, model.vcov, model)), "clusters"
+    count = int(np.count_nonzero(np.bincount(codes, model.row_weights.counts)))
+    return count, "neighbourhoods" if isinstance(spec, Conley) else "periods"
+
+
+def unit_codes(model: MomentModel) -> list[IntArray | None]:
+    """For each way in which S sums the rows into units, each row's unit; None if it is its own."""
+    spec = model.vcov
+    if isinstance(spec, Cluster):
+        return [found.codes for found in groupings(spec, model)[: len(spec.cluster)]]
+    if isinstance(spec, Conley):
+        return [neighbours_of(spec, model).neighbourhoods]
+    return [timeline_of(spec, model).codes if isinstance(spec, DriscollKraay) else None]

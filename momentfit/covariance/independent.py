@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from momentfit.covariance.base import smoothing_scale
-from momentfit.covariance.specs import IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.specs import IID, MDS, Cluster, Conley, DriscollKraay, MomentCovariance
 from momentfit.data.store import Store
 from momentfit.generics.models import moment_vcov
 from momentfit.generics.private import iid_factor, linear_layout, products_vcov, row_vcov
@@ -22,7 +22,7 @@ def _iid_moment_vcov(spec: IID, model: MomentModel, theta: FloatArray) -> Any:
     return moment_vcov.raw(MDS(), model, theta) if factor is None else factor.rows.T @ factor.rows
 
 
-@moment_vcov.register((MDS, Cluster), MomentModel)
+@moment_vcov.register((MDS, Cluster, DriscollKraay, Conley), MomentModel)
 def _robust_vcov(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
     layout = linear_layout.raw(model)
     if layout is not None:
@@ -38,13 +38,13 @@ def _in_blocks(spec: MomentCovariance, store: Store, model: MomentModel, product
         return row_vcov.raw(spec, model, [(slice(0, model.n), rows)], model.row_weights.mean(rows))
     mean = products.means(store.root(model.row_weights))
     return row_vcov.raw(
-        spec, model, products.blocks(store.columns, isinstance(spec, Cluster)), mean
+        spec, model, products.blocks(store.columns, not isinstance(spec, MDS)), mean
     )
 
 
 @products_vcov.register(IID, Store)
 def _from_root(spec: IID, store: Store, model: MomentModel, products: Products) -> Any:
-    if model.row_weights.scale is not None:
+    if not model.row_weights.keeps_iid:
         return products_vcov.raw(MDS(), store, model, products)
     root, sizes = store.root(model.row_weights), list(map(len, products.instruments))
     errors = np.repeat(root @ products.coefficients, sizes, axis=1)

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.data.sample import Reference, label_of, snapshot
+from momentfit.data.sample import Key, Reference, label_of, snapshot
 from momentfit.errors import SpecificationError
 from momentfit.generics.private import describe
 from momentfit.keywords import Keywords, init_keywords
@@ -18,6 +18,9 @@ from momentfit.types import FloatArray
 
 MAX_CLUSTERINGS = 6
 """Inclusion-exclusion over c clustering variables takes 2^c − 1 terms."""
+
+TOLERANCE = 1e-7
+"""The weight below which distant lags are left out, by default."""
 
 Bandwidth = float | str | Callable[[FloatArray], float]
 
@@ -46,6 +49,62 @@ class MDS(MomentCovariance):
 
     u_i is g_i − ḡ, or g_i if the model has `centered_vcov=False`.
     """
+
+
+def _same_columns(these: tuple[Reference, ...], those: tuple[Reference, ...]) -> bool:
+    return len(these) == len(those) and all(
+        a is b or pd.Series(np.atleast_1d(a)).equals(pd.Series(np.atleast_1d(b)))
+        for a, b in zip(these, those, strict=True)
+    )
+
+
+def _column(reference: Reference) -> Reference:
+    if isinstance(reference, str):
+        return reference if isinstance(reference, Key) else Key(reference)
+    if reference is not None and not hasattr(reference, "__len__"):
+        raise SpecificationError(
+            f"Times, entities and coordinates are given by a column's name or by its values, not "
+            f"as {reference!r}."
+        )
+    return None if reference is None else snapshot(reference)
+
+
+def _column_text(reference: Reference) -> str:
+    return "None" if reference is None else repr(label_of(reference, "<array>"))
+
+
+_COLUMN: dict[str, Any] = {
+    "eq": attrs.cmp_using(eq=lambda one, other: _same_columns((one,), (other,))),
+    "hash": False,
+    "repr": _column_text,
+}
+"""How a field that holds a column's name or values is compared and shown."""
+
+
+@attrs.frozen
+class KernelCovariance(MomentCovariance):
+    """S = Σ K_ij u_i u_j′/n, where K_ij falls as rows i and j lie further apart."""
+
+    _columns: ClassVar[tuple[str, ...]] = ()
+    """The fields that say where a row lies."""
+
+    @property
+    def _placed_by(self) -> dict[str, Reference]:
+        return {name: at for name in self._columns if (at := getattr(self, name)) is not None}
+
+    @property
+    def references(self) -> tuple[Reference, ...]:
+        return tuple(self._placed_by.values())
+
+    def _mapping(self, change: Callable[[Reference, str], Reference]) -> Self:
+        """The same with each column changed, given it and the name of its field."""
+        return attrs.evolve(self, **{n: change(at, n) for n, at in self._placed_by.items()})
+
+    def _require(self, *names: str) -> None:
+        if absent := [name for name in names if getattr(self, name) is None]:
+            raise SpecificationError(
+                f"{type(self).__name__} needs {absent[0]}: a column's name, or its values."
+            )
 
 
 def _kernel(name: str) -> str:
@@ -81,7 +140,7 @@ def _tol(tol: float) -> float:
 
 @init_keywords
 @attrs.frozen
-class HAC(MomentCovariance):
+class HAC(KernelCovariance):
     """Serially correlated rows: a kernel-weighted sum of autocovariances (Andrews 1991).
 
     Parameters
@@ -99,6 +158,20 @@ class HAC(MomentCovariance):
         Multiply by n/(n − q).
     tol
         Lags beyond the last weight above this are left out.
+    time
+        Each row's time, as whole numbers, dates or Periods: the name of a column or of a level of
+        the index, `"index"`, or the values. Rows may then come in any order, and a missing period
+        is a gap. Without it, the rows are consecutive periods in the order given.
+    entity
+        In a panel, whose series each row belongs to. Different entities are uncorrelated. It
+        needs `time`, a numeric `bw` and `prewhite=0`.
+
+    Examples
+    --------
+    >>> within = mf.HAC("bartlett", bw=3, prewhite=0, time="year", entity="firm")
+    >>> firms = mf.datasets.load("empl_uk")
+    >>> mf.tsls(mf.moment_model("log(emp) ~ log(wage)", data=firms, vcov=within)).nobs
+    1031
     """
 
     kernel: str = attrs.field(default="quadratic spectral", converter=_kernel)
@@ -106,7 +179,131 @@ class HAC(MomentCovariance):
     prewhite: int = attrs.field(default=1, converter=_order)
     approx: str = attrs.field(default="AR(1)", converter=_approx)
     adjust: bool = attrs.field(default=True, converter=_adjust)
-    tol: float = attrs.field(default=1e-7, converter=_tol)
+    tol: float = attrs.field(default=TOLERANCE, converter=_tol)
+    time: Reference = attrs.field(default=None, kw_only=True, converter=_column, **_COLUMN)
+    entity: Reference = attrs.field(default=None, kw_only=True, converter=_column, **_COLUMN)
+
+    _columns: ClassVar[tuple[str, ...]] = ("time", "entity")
+
+    def __attrs_post_init__(self) -> None:
+        if self.entity is None:
+            return
+        if self.time is None:
+            raise SpecificationError("HAC with entity needs time too, to order each entity's rows.")
+        if self.prewhite or not isinstance(self.bw, float):
+            raise SpecificationError(
+                "HAC with entity needs a numeric bw and prewhite=0: the rules for a bandwidth, and "
+                "prewhitening, are for one long series. L lags are HAC('bartlett', bw=L + 1, "
+                "prewhite=0, time=..., entity=...)."
+            )
+
+
+def _fixed_bandwidth(bw: float | None) -> float | None:
+    return None if bw is None else real("bw", bw, 0, closed=True)
+
+
+@init_keywords
+@attrs.frozen
+class DriscollKraay(KernelCovariance):
+    """Rows correlated within a period, and with nearby periods (Driscoll and Kraay 1998).
+
+    It is `HAC`, without prewhitening or a factor, on the periods' sums. It needs many periods.
+
+    Parameters
+    ----------
+    time, kernel
+        As in `HAC`, but a period may hold any number of rows.
+    bw
+        Lag j has weight K(j/bw). By default it is ⌊4(P/100)^(2/9)⌋ + 1, for P periods with rows.
+
+    Examples
+    --------
+    >>> countries = mf.datasets.load("growth")
+    >>> model = mf.moment_model("log(GDP) ~ SavRate", data=countries, vcov=mf.DriscollKraay("Year"))
+    >>> mf.freeze_vcov(model.vcov, model, [0, 0]).bw
+    3.0
+    """
+
+    time: Reference = attrs.field(converter=_column, **_COLUMN)
+    kernel: str = attrs.field(default="bartlett", converter=_kernel)
+    bw: float | None = attrs.field(default=None, converter=_fixed_bandwidth)
+
+    _columns: ClassVar[tuple[str, ...]] = ("time",)
+
+    def __attrs_post_init__(self) -> None:
+        self._require("time")
+
+
+def _cutoff(cutoff_km: float) -> float:
+    return real("cutoff_km", cutoff_km, 0)
+
+
+@init_keywords
+@attrs.frozen
+class Conley(KernelCovariance):
+    """Rows correlated with those nearby: a pair at distance d weighs K(d/cutoff_km) (Conley 1999).
+
+    Parameters
+    ----------
+    lat, lon
+        Latitude and longitude in degrees, each a column's name or its values. Distances are along
+        great circles, on a sphere of radius 6371 km.
+    cutoff_km
+        Rows further apart than this are uncorrelated.
+    kernel
+        `"truncated"`, which is one up to the cutoff, `"bartlett"`, `"parzen"` or `"tukey-hanning"`.
+
+    Examples
+    --------
+    >>> towns = {"y": [1, 2, 6, 7], "lat": [50, 50.1, 55, 55.1], "lon": [8, 8, 8, 8]}
+    >>> model = mf.moment_model("y ~ 1", data=towns, vcov=mf.Conley("lat", "lon", 50))
+    >>> mf.gmm_fit(model).bse.round(3).to_list()
+    [1.768]
+    """
+
+    lat: Reference = attrs.field(converter=_column, **_COLUMN)
+    lon: Reference = attrs.field(converter=_column, **_COLUMN)
+    cutoff_km: float = attrs.field(converter=_cutoff)
+    kernel: str = attrs.field(default="truncated", converter=_kernel)
+
+    _columns: ClassVar[tuple[str, ...]] = ("lat", "lon")
+
+    def __attrs_post_init__(self) -> None:
+        self._require("lat", "lon")
+        if not kernel_named(self.kernel).compact:
+            raise SpecificationError(
+                f"The {self.kernel} kernel is not zero beyond cutoff_km, so it would pair every "
+                "row with every other. Use 'truncated', 'bartlett', 'parzen' or 'tukey-hanning'."
+            )
+
+
+SERIAL = (HAC, DriscollKraay)
+"""The covariances of rows that are correlated over time."""
+
+
+def time_of(spec: MomentCovariance) -> Reference:
+    """The rows' times, if the covariance has any."""
+    return spec.time if isinstance(spec, SERIAL) else None
+
+
+def is_same_series(one: Any, other: MomentCovariance) -> bool:
+    """Whether both estimate one long-run covariance, whatever their kernels and bandwidths."""
+    serial = isinstance(one, SERIAL) and isinstance(other, SERIAL)
+    return serial and _same_columns(one.references, other.references)
+
+
+def require_one_series(spec: MomentCovariance, purpose: str) -> None:
+    """Refuse dependence that does not run along one axis of time."""
+    if isinstance(spec, Conley):
+        fault, remedy = "neighbours in space", "regions that are far wider than the cutoff"
+    elif isinstance(spec, HAC) and spec.entity is not None:
+        fault, remedy = "many separate series", "entity, which allows for any serial correlation"
+    else:
+        return
+    raise SpecificationError(
+        f"{purpose} needs independent units or one series in time, and under {describe.raw(spec)} "
+        f"the rows are {fault}. Cluster by {remedy}; or use GMM with its usual errors."
+    )
 
 
 def _formula_columns(formula: str) -> list[str]:
@@ -140,13 +337,6 @@ def _clusterings(cluster: Any) -> tuple[Reference, ...]:
             f"At most {MAX_CLUSTERINGS} clustering variables are supported, not {len(cluster)}."
         )
     return tuple(map(snapshot, cluster if several else [cluster]))
-
-
-def _same_columns(these: tuple[Reference, ...], those: tuple[Reference, ...]) -> bool:
-    return len(these) == len(those) and all(
-        a is b or pd.Series(np.atleast_1d(a)).equals(pd.Series(np.atleast_1d(b)))
-        for a, b in zip(these, those, strict=True)
-    )
 
 
 def _cluster_names(references: tuple[Reference, ...]) -> str:
@@ -190,6 +380,8 @@ _NAMED: dict[str, type[MomentCovariance]] = {
     "HAC": HAC,
     "CL": Cluster,
     "cluster": Cluster,
+    "DriscollKraay": DriscollKraay,
+    "Conley": Conley,
 }
 
 # Other packages' names. The nearest spelling would mislead: "HC1" is not "HAC".
@@ -200,6 +392,7 @@ _FOREIGN = {
     ),
     **dict.fromkeys(("unadjusted", "nonrobust", "classical"), "For homoskedastic errors use 'iid'"),
     **dict.fromkeys(("neweywest", "nw", "kernel"), "For serial correlation use HAC(...)"),
+    **dict.fromkeys(("dk", "dkraay", "scc"), "For Driscoll and Kraay's use DriscollKraay(time)"),
 }
 
 
@@ -221,6 +414,12 @@ def covariance_spec(
         return attrs.evolve(vcov, **given) if given else vcov
     if cls is Cluster and "cluster" not in given:
         raise SpecificationError("Say what the clusters are: vcov=Cluster('firm').")
+    if absent := [
+        f.name for f in attrs.fields(cls) if f.default is attrs.NOTHING and f.name not in given
+    ]:
+        raise SpecificationError(
+            f"Say more: vcov={cls.__name__}({', '.join(f'{name}=...' for name in absent)})."
+        )
     return cls(**given)
 
 
@@ -234,7 +433,21 @@ def _hac_description(thing: HAC) -> str:
     rule = getattr(thing.bw, "__name__", thing.bw)
     bandwidth = f"{rule:.4g}" if isinstance(rule, float) else rule
     prewhitened = f", prewhitened by a VAR({thing.prewhite})" if thing.prewhite else ""
-    return f"HAC ({thing.kernel} kernel, bandwidth {bandwidth}{prewhitened})"
+    over = "" if thing.time is None else f" over {label_of(thing.time, 'an array of times')}"
+    within = "" if thing.entity is None else f" within {label_of(thing.entity, 'entities')}"
+    return f"HAC{over}{within} ({thing.kernel} kernel, bandwidth {bandwidth}{prewhitened})"
+
+
+@describe.register(DriscollKraay)
+def _driscoll_kraay_description(thing: DriscollKraay) -> str:
+    bandwidth = "" if thing.bw is None else f", bandwidth {thing.bw:.4g}"
+    time = label_of(thing.time, "an array of times")
+    return f"Driscoll-Kraay over {time} ({thing.kernel} kernel{bandwidth})"
+
+
+@describe.register(Conley)
+def _conley_description(thing: Conley) -> str:
+    return f"Conley ({thing.kernel} kernel, cutoff {thing.cutoff_km:g} km)"
 
 
 @describe.register(Cluster)

@@ -4,21 +4,34 @@
 """
 
 import functools
+from collections.abc import Callable
 
 import attrs
 import numpy as np
-from scipy import fft
 
 from momentfit.covariance.clusters import groupings
-from momentfit.covariance.specs import HAC, IID, Cluster, MomentCovariance
+from momentfit.covariance.series import Axis, earlier, filtered, window_of
+from momentfit.covariance.space import neighbours_of
+from momentfit.covariance.specs import (
+    HAC,
+    IID,
+    SERIAL,
+    Cluster,
+    Conley,
+    DriscollKraay,
+    MomentCovariance,
+    time_of,
+)
 from momentfit.generics.models import d_residuals, residuals
 from momentfit.generics.private import iid_factor, instrument_columns
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import jacobian_of, jacobian_rows, moments
 from momentfit.numerics import blocks, derivatives, linalg
-from momentfit.numerics.hac import lag_weights, prewhiten, varying
-from momentfit.numerics.kernels import kernel_named
-from momentfit.types import FloatArray
+from momentfit.numerics.hac import prewhiten, varying
+from momentfit.remodel.independence import absorb_weights
+from momentfit.types import FloatArray, IntArray
+
+_Map = Callable[[FloatArray], FloatArray]
 
 
 @attrs.frozen(eq=False)
@@ -106,23 +119,49 @@ class _ClusterTerms(Terms):
 
 
 @attrs.frozen(eq=False)
-class _SerialTerms(Terms):
-    """Under a fixed bandwidth. A product of two rows belongs to the later one."""
+class _SpatialTerms(_ClusterTerms):
+    def kernel(self, columns: FloatArray) -> FloatArray:
+        assert isinstance(self.spec, Conley)
+        near, counts = neighbours_of(self.spec, self.model), self.model.row_weights.counts
+        places = [(near.codes, near.count)]
+        (sums,) = blocks.group_sums(blocks.split(columns), places, columns.shape[1], counts)
+        return near.times(sums)[near.codes]
 
-    def earlier(self, columns: FloatArray) -> FloatArray:
-        """Σ_{j ≥ 1} w_j v_{t−j}."""
-        spec, n = self.spec, len(columns)
-        assert isinstance(spec, HAC) and isinstance(spec.bw, float)
-        taps = np.r_[0.0, lag_weights(kernel_named(spec.kernel), spec.bw, n, spec.tol)[1:]]
-        size = fft.next_fast_len(n + len(taps), real=True)
-        series = fft.rfft(np.ascontiguousarray(columns.T), size) * fft.rfft(taps, size)
-        return np.asarray(fft.irfft(series, size)[:, :n].T, dtype=np.float64)
+
+@attrs.frozen(eq=False)
+class _SerialTerms(Terms):
+    """Under a fixed bandwidth. A product of two periods belongs to the later one."""
+
+    @functools.cached_property
+    def window(self) -> tuple[Axis, FloatArray]:
+        assert isinstance(self.spec, SERIAL)
+        return window_of(self.spec, self.model, self.model.q)
+
+    def laid(self, columns: FloatArray) -> FloatArray:
+        return self.window[0].laid(columns, self.model.row_weights.counts)
+
+    @functools.cached_property
+    def uneven(self) -> FloatArray | None:
+        """How far each period moves with the mean, where that does not cancel; else None.
+
+        Gaps and periods of unequal size count. The ends of one long series do not, but those of
+        a panel's many short ones do.
+        """
+        if time_of(self.spec) is None or not self.model.centered_vcov:
+            return None
+        sizes = self.laid(np.ones((self.model.n, 1)))
+        return sizes if getattr(self.spec, "entity", None) is not None else sizes - sizes.mean()
 
     def kernel(self, columns: FloatArray) -> FloatArray:
-        return self.scale * (columns + self.earlier(columns) + self.earlier(columns[::-1])[::-1])
+        axis, taps = self.window
+        return self.scale * axis.read(filtered(self.laid(columns), taps))
 
     def partners(self, columns: FloatArray) -> FloatArray:
-        return self.scale * (columns + 2 * self.earlier(columns))
+        (axis, taps), series = self.window, self.laid(columns)
+        found = axis.read(series + 2 * earlier(series, taps))
+        if self.uneven is not None:
+            found = found - 2 * filtered(self.uneven, taps).T @ series / self.model.row_weights.size
+        return self.scale * found
 
 
 @attrs.frozen(eq=False)
@@ -157,33 +196,51 @@ class _PrewhitenedTerms(_SerialTerms):
     @functools.cached_property
     def var(self) -> _Autoregression:
         assert isinstance(self.spec, HAC)
-        return _Autoregression.of(self.u, self.spec.prewhite)
+        return _Autoregression.of(self.laid(self.u), self.spec.prewhite)
 
     def times(self, lambda_: FloatArray) -> FloatArray:
-        var, r = self.var, self.var.recoloured
-        partners = self.partners(r) + 2 * var.lags @ (var.feedback.T @ self.kernel(r))
-        return np.pad(_symmetric(r, partners, lambda_), ((self.model.n - len(r), 0), (0, 0)))
+        var, r, (axis, taps) = self.var, self.var.recoloured, self.window
+        partners = r + 2 * earlier(r, taps) + 2 * var.lags @ (var.feedback.T @ filtered(r, taps))
+        found = _symmetric(r, self.scale * partners, lambda_)
+        found = np.pad(found, ((axis.length - len(r), 0), (0, 0)))
+        if axis.slots is not None:  # What the VAR leaves in a gap belongs to the row before it.
+            starts = np.sort(axis.slots)
+            found = np.add.reduceat(found, starts)[np.searchsorted(starts, axis.slots)]
+        if (uneven := self.uneven) is None:
+            return found
+        axes = np.eye(self.model.q)
+        pull = self._change(lambda_, lambda w: w @ uneven * axes, lambda v: uneven * v)
+        return np.asarray(found - self.u @ pull.T)
 
     def slope(self, lambda_: FloatArray) -> FloatArray:
-        var, (n, q) = self.var, self.u.shape
+        return self._change(
+            lambda_,
+            lambda weights: self.summed_slopes(self.window[0].read(weights)),
+            lambda vector: self.laid(self.slopes_along(vector)),
+        )
+
+    def _change(self, lambda_: FloatArray, summed_slopes: _Map, slopes_along: _Map) -> FloatArray:
+        """The derivative of Sλ, given those two views of the derivative of the series."""
+        var, n, q = self.var, self.window[0].length, self.model.q
         order = n - len(var.lags)
         filters = np.vstack([np.eye(q), -var.coefficients]).reshape(order + 1, q, q)
 
         def summed(weights: FloatArray, first: int) -> FloatArray:
             padded = (np.pad(weights, (order - j, j)) for j in range(first, order + 1))
-            return np.vstack([self.summed_slopes(each) for each in padded])
+            return np.vstack([summed_slopes(each) for each in padded])
 
         def along(vectors: FloatArray, first: int) -> FloatArray:
             pairs = enumerate(vectors.reshape(-1, q), first)
-            return np.sum([self.slopes_along(v)[order - j : n - j] for j, v in pairs], axis=0)
+            return np.sum([slopes_along(v)[order - j : n - j] for j, v in pairs], axis=0)
 
-        pulled, gamma = self.kernel(var.recoloured), lambda_ @ var.recolour
+        pulled = self.scale * filtered(var.recoloured, self.window[1])
+        gamma = lambda_ @ var.recolour
         back = pulled @ lambda_ @ var.feedback
         left = filters.reshape(-1, q).T @ summed(pulled @ lambda_ + var.lags @ back, 0)
         left += var.residuals.T @ along(back, 1)
         moved = along(filters @ gamma, 0)
         refitted = summed(var.residuals @ gamma, 1) + var.lags.T @ moved
-        return (var.recolour @ left + pulled.T @ (moved + var.feedback @ refitted)) / n
+        return (var.recolour @ left + pulled.T @ (moved + var.feedback @ refitted)) / self.model.n
 
     def gradient(self, lambda_: FloatArray) -> FloatArray:
         def halves(theta: FloatArray) -> FloatArray:
@@ -200,13 +257,26 @@ class _PrewhitenedTerms(_SerialTerms):
 class _HomoskedasticTerms(Terms):
     """Block (j, l) of Ξ_i is σ_jl z_ij z_il′ + (e_ij e_il − σ_jl) Z_j′Z_l/n."""
 
+    source: MomentModel = attrs.field(kw_only=True)
+    """The model before any analytic weights were multiplied in. z and e each take their root."""
+
+    def _rooted(self, values: FloatArray) -> FloatArray:
+        scale = self.source.row_weights.scale
+        return values if scale is None else (values.T * np.sqrt(scale)).T
+
+    @functools.cached_property
+    def instruments(self) -> tuple[FloatArray, IntArray]:
+        z, equations = instrument_columns.raw(self.source)
+        return self._rooted(z), equations
+
     @functools.cached_property
     def errors(self) -> FloatArray:
-        return np.asarray(residuals.raw(self.model, self.theta)).reshape(self.model.n, -1)
+        found = np.asarray(residuals.raw(self.source, self.theta))
+        return self._rooted(found.reshape(self.model.n, -1))
 
     @functools.cached_property
     def error_slopes(self) -> FloatArray:
-        found = np.asarray(d_residuals.raw(self.model, self.theta))
+        found = self._rooted(np.asarray(d_residuals.raw(self.source, self.theta)))
         return found.reshape(*self.errors.shape, self.model.k)
 
     @functools.cached_property
@@ -216,20 +286,20 @@ class _HomoskedasticTerms(Terms):
 
     def _indexes(self, lambda_: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The rows ζ_ij = z_ij′λ_j, and their mean products with the z and with themselves."""
-        z, equations = instrument_columns.raw(self.model)
+        z, equations = self.instruments
         members = np.equal.outer(equations, np.arange(self.errors.shape[1]))
         indexes = z @ (members * lambda_[:, None])
         weighted = indexes * self.shares[:, None]
         return indexes, z.T @ weighted, indexes.T @ weighted
 
     def times(self, lambda_: FloatArray) -> FloatArray:
-        (z, equations), e = instrument_columns.raw(self.model), self.errors
+        (z, equations), e = self.instruments, self.errors
         (indexes, cross, _), sigma = self._indexes(lambda_), (e.T * self.shares) @ e
         own = e[:, equations] * (e @ cross.T) - (sigma[equations] * cross).sum(axis=1)
         return np.asarray(z * (indexes @ sigma)[:, equations] + own)
 
     def slope(self, lambda_: FloatArray) -> FloatArray:
-        equations, cross = instrument_columns.raw(self.model)[1], self._indexes(lambda_)[1]
+        equations, cross = self.instruments[1], self._indexes(lambda_)[1]
         return np.einsum("alk,al->ak", self.sigma_slopes[equations], cross)
 
     def gradient(self, lambda_: FloatArray) -> FloatArray:
@@ -256,13 +326,15 @@ def terms_of(
     scale: float = 1.0,
     centre: FloatArray | None = None,
 ) -> Terms:
-    """The terms under one of the four standard covariances. `scale` is that of any smoothing."""
+    """The terms under a standard covariance, with any weights. `scale` is that of any smoothing."""
     cls = Terms
     if isinstance(spec, HAC):
         cls = _PrewhitenedTerms if spec.prewhite else _SerialTerms
         scale = model.n / (model.n - model.q) if spec.adjust else 1.0
     elif isinstance(spec, Cluster):
         cls = _ClusterTerms
+    elif isinstance(spec, (DriscollKraay, Conley)):
+        cls = _SpatialTerms if isinstance(spec, Conley) else _SerialTerms
     elif is_homoskedastic(spec, model, theta):
-        cls = _HomoskedasticTerms
-    return cls(spec, model, theta, scale, centre)
+        return _HomoskedasticTerms(spec, absorb_weights(model), theta, scale, centre, source=model)
+    return cls(spec, absorb_weights(model), theta, scale, centre)

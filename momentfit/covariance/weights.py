@@ -162,7 +162,7 @@ def factor_of(model: MomentModel, theta: FloatArray) -> CovarianceRoot:
 def _combined_vcov(model: MomentModel, theta: FloatArray, basis: FloatArray) -> FloatArray:
     """The covariance of the columns g(θ) @ basis, formed from those columns and not from S."""
     spec, layout = model.vcov, quadratic_layout(model)
-    homoskedastic = isinstance(spec, IID) and model.row_weights.scale is None
+    homoskedastic = isinstance(spec, IID) and model.row_weights.keeps_iid
     if layout is not None and not layout.store.holds_rows and not homoskedastic:
         robust = MDS() if isinstance(spec, IID) else spec
         return products_vcov.raw(robust, layout.store, model, layout.at(theta), basis)

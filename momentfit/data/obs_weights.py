@@ -25,10 +25,17 @@ class RowWeights:
     """Sampling weights, with mean one."""
     shares: FloatArray | None = None
     """Each row's share in a mean."""
+    analytic: bool = attrs.field(default=False, kw_only=True)
+    """Whether `scale` is the inverse of the errors' variance, but for a factor."""
 
     def __attrs_post_init__(self) -> None:
         for values in (self.counts, self.scale, self.shares):
             read_only(values)
+
+    @property
+    def keeps_iid(self) -> bool:
+        """Whether errors can be homoskedastic under these weights."""
+        return self.scale is None or self.analytic
 
     @property
     def values(self) -> FloatArray | None:
@@ -49,7 +56,7 @@ class RowWeights:
 
 @attrs.frozen(eq=False)
 class ObsWeights:
-    """The base of `FrequencyWeights` and `SamplingWeights`."""
+    """The base of `FrequencyWeights`, `SamplingWeights` and `AnalyticWeights`."""
 
     column: Reference = attrs.field(converter=snapshot)
 
@@ -122,3 +129,29 @@ class SamplingWeights(ObsWeights):
 
     def of_values(self, values: FloatArray) -> RowWeights:
         return RowWeights(len(values), scale=values / values.mean(), shares=values / values.sum())
+
+
+@attrs.frozen(eq=False)
+class AnalyticWeights(SamplingWeights):
+    """Weights in inverse proportion to the errors' variances: a column's name, or its values.
+
+    They suit rows that are means of groups, weighted by the groups' sizes, as Stata's `aweight`
+    does. Estimates, errors and tests are those of the data times √w. They are `SamplingWeights`,
+    except that a model with instruments keeps `IID`: S = (Σw e²/n)(Σw zz′/n), w having mean one.
+
+    Examples
+    --------
+    >>> weights = mf.AnalyticWeights([3, 1])
+    >>> fit = mf.gmm_fit(mf.moment_model("y ~ 1", data={"y": [0, 4]}, obs_weights=weights))
+    >>> fit.params.round(6).to_list(), fit.bse.round(3).to_list()
+    ([1.0], [1.225])
+    """
+
+    def read(self, sample: Sample) -> FloatArray:
+        values = ObsWeights.read(self, sample)
+        # Such a row would tell nothing, and yet count in n, which makes the errors too small.
+        self._refuse(values == 0, values, sample, "is zero")
+        return values
+
+    def of_values(self, values: FloatArray) -> RowWeights:
+        return attrs.evolve(SamplingWeights.of_values(self, values), analytic=True)

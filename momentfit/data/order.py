@@ -53,13 +53,17 @@ def _fault_of(level: "pd.Index[Any]") -> str | None:
     dates = level if is_text else as_dates(level)
     if dates is None or isinstance(dates, pd.TimedeltaIndex):
         return None
+    key = level.name if isinstance(level.name, str) else "index"
     if not (dates.is_monotonic_increasing or dates.is_monotonic_decreasing):
         at = int((dates[1:] < dates[:-1]).argmax())
         fault = f"are out of order ({dates[at + 1]} follows {dates[at]})"
-        remedy = "Sort them by date, as data.sort_index() does."
+        remedy = f"Say HAC(time={key!r}), or sort them as data.sort_index() does."
     elif not dates.is_unique:
         fault = f"repeat ({dates[dates.duplicated()][0]} is the first)"
-        remedy = "Keep one row for each date, in sorted order, or cluster by date."
+        remedy = (
+            f"For a panel say HAC(time={key!r}, entity=...) or DriscollKraay({key!r}); for a "
+            "series keep one row for each date, in sorted order."
+        )
     else:
         return None
     name = "" if level.name is None else f" {level.name}"

@@ -23,6 +23,12 @@ Reference: TypeAlias = Any
 """A column's name, or its values as an array or a Series."""
 
 
+class Key(str):
+    """The name of a column, else of a level of the index; else `"index"` is the index."""
+
+    __slots__ = ()
+
+
 @attrs.define(eq=False)
 class Memo:
     """Results kept by the identity of their key, so that keys may be arrays or hold arrays."""
@@ -118,7 +124,11 @@ class Sample:
 
     def needs(self, vcov: Any, obs_weights: Any) -> dict[str, "pd.Series[Any]"]:
         """The columns that clusters and weights read, by what to call them."""
-        found = {label_of(r, f"cluster variable {j}"): r for j, r in enumerate(vcov.references)}
+        roles = getattr(vcov, "_columns", ())
+        found = {
+            label_of(r, roles[j] if j < len(roles) else f"cluster variable {j}"): r
+            for j, r in enumerate(vcov.references)
+        }
         if hasattr(obs_weights, "column"):
             found[obs_weights.label] = obs_weights.column
         return {name: self.lookup(reference, name) for name, reference in found.items()}
@@ -164,12 +174,18 @@ class Sample:
                     raise
                 table = Table(self.index, ())
         if isinstance(reference, str):
+            if isinstance(reference, Key) and reference not in table:
+                index, name = table.index, str(reference)
+                if list(index.names).count(name) == 1:
+                    return pd.Series(index.get_level_values(name).array, index, name=name)
+                if name == "index" and index.nlevels == 1 and (table.names or table.labelled):
+                    return pd.Series(index.array, index, name=name)
             if not table.names:
                 raise DataError(
                     f"{what} is given as the column {reference!r}, but the model has no frame "
                     f"with one row for each of its {table.n} rows. Give the values as an array."
                 )
-            return table.series(reference)
+            return table.series(str(reference))
         values = table.align(reference, what)
         if isinstance(values, pd.DataFrame):
             if values.shape[1] != 1:

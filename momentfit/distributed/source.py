@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.specs import HAC, MomentCovariance
-from momentfit.data.obs_weights import FrequencyWeights, ObsWeights, RowWeights
+from momentfit.covariance.specs import KernelCovariance, MomentCovariance
+from momentfit.data.obs_weights import AnalyticWeights, FrequencyWeights, ObsWeights, RowWeights
 from momentfit.data.sample import Reference, Sample
 from momentfit.data.store import Store
 from momentfit.data.tables import Table
@@ -44,8 +44,8 @@ def column_names(references: Iterable[Reference]) -> tuple[str, ...]:
 
 def required_by(vcov: MomentCovariance, obs_weights: object) -> tuple[str, ...]:
     """The columns that these settings read, if a Dask frame allows the settings."""
-    if isinstance(vcov, HAC):
-        needs_rows("HAC")
+    if isinstance(vcov, KernelCovariance):
+        needs_rows(type(vcov).__name__)
     weights = [obs_weights.column] if isinstance(obs_weights, ObsWeights) else []
     return column_names([*vcov.references, *weights])
 
@@ -218,7 +218,10 @@ class PartitionedSample(Sample):
         given.check_total(total)
         if isinstance(given, FrequencyWeights):
             return PartitionedWeights(int(total), counts=none, shares=none, given=given)
-        return PartitionedWeights(self.n, None, none, none, given, total / self.n)
+        analytic = isinstance(given, AnalyticWeights)
+        return PartitionedWeights(
+            self.n, None, none, none, given, total / self.n, analytic=analytic
+        )
 
 
 @attrs.frozen(eq=False, repr=False)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from momentfit.covariance.base import one_variance
-from momentfit.covariance.clusters import groupings, independent_units
-from momentfit.covariance.specs import HAC, MDS, Cluster
+from momentfit.covariance.clusters import independent_units, unit_codes
+from momentfit.covariance.specs import HAC, MDS
 from momentfit.covariance.weights import MomentWeights, factor_of, optimal_weights
 from momentfit.errors import MomentfitError, quietly, warn
 from momentfit.estimators.hollow import is_homoskedastic, rows_at_hand
@@ -143,13 +143,6 @@ def _unsmoothed(model: MomentModel) -> MomentModel:
     return model.parent if model.parent.smoothing is None else model.on(_unsmoothed(model.parent))
 
 
-def _unit_codes(model: MomentModel) -> list[IntArray | None]:
-    """For each way in which the rows fall into units, each row's unit; None if it is its own."""
-    if not isinstance(model.vcov, Cluster):
-        return [None]
-    return [found.codes for found in groupings(model.vcov, model)[: len(model.vcov.cluster)]]
-
-
 def _summed(rows: FloatArray, codes: IntArray | None, weights: FloatArray | None) -> FloatArray:
     if codes is None:
         return rows if weights is None else rows * weights[:, None]
@@ -167,7 +160,7 @@ def _is_cleared(model: MomentModel, theta: FloatArray) -> bool:
             return moments(model, point)[at]
         return layout.at(point).matrix(layout.store.columns[at])
 
-    for codes in _unit_codes(model):
+    for codes in unit_codes(model):
         if codes is None:
             at = np.arange(min(wanted, model.n)) * _SCATTER % model.n
         else:
@@ -206,7 +199,7 @@ def _in_one_unit(model: MomentModel, theta: FloatArray) -> Reduction | None:
         rows = moments(model, point := theta)
     size = linalg.nonzero(root_mean_squares(rows))
     varies = np.flatnonzero(np.ptp(rows, axis=0) > _FLAT * size)
-    for codes in _unit_codes(model):
+    for codes in unit_codes(model):
         repeats = weights.counts if codes is None else None
         units = _summed(rows, codes, weights.values if repeats is None else None)
         factor = blocks.gram_root(units, repeats)

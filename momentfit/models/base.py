@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import attrs
 import pandas as pd
 
-from momentfit.covariance.specs import HAC, IID, MomentCovariance, covariance_spec
+from momentfit.covariance.specs import HAC, IID, SERIAL, MomentCovariance, covariance_spec
 from momentfit.data.obs_weights import FrequencyWeights, ObsWeights, RowWeights
 from momentfit.data.sample import Sample
 from momentfit.data.tables import Table
@@ -65,7 +65,7 @@ class MomentModel:
     vcov, centered_vcov
         How the moments' covariance is estimated, and whether about their mean.
     obs_weights
-        `FrequencyWeights`, `SamplingWeights` or None.
+        `FrequencyWeights`, `SamplingWeights`, `AnalyticWeights` or None.
     smoothing
         The window, if the moments are kernel-smoothed.
     n_dropped
@@ -92,15 +92,17 @@ class MomentModel:
         if self.theta0 is not None:
             start = finite_vector(self.theta0, self.par_names, "theta0")
             object.__setattr__(self, "theta0", series(start, self.par_names))
+        check_covariance(self, self.vcov)
         if self.obs_weights is not None:
             if not isinstance(self.obs_weights, ObsWeights):
                 raise SpecificationError(
-                    "obs_weights must say which kind they are: pass FrequencyWeights(column) "
-                    "or SamplingWeights(column)."
+                    "obs_weights must say which kind they are: pass FrequencyWeights(column), "
+                    "SamplingWeights(column) or AnalyticWeights(column)."
                 )
             if isinstance(self.obs_weights, FrequencyWeights) and isinstance(self.vcov, HAC):
                 raise SpecificationError(
-                    "Frequency weights cannot go with HAC: repeated rows have no order in time."
+                    "Frequency weights cannot go with HAC: repeated rows have no order in time. "
+                    "DriscollKraay takes several rows in one period."
                 )
             self.row_weights  # noqa: B018 (refuse bad weights now rather than at the fit)
 
@@ -131,6 +133,15 @@ class MomentModel:
     def __repr__(self) -> str:
         sizes = f"n={self.n}, k={self.k}, q={self.q}"
         return f"<{describe.raw(self)}; {sizes}; {describe.raw(self.vcov)}>"
+
+
+def check_covariance(model: MomentModel, spec: MomentCovariance) -> None:
+    """Refuse serial correlation between rows that are whole entities."""
+    if isinstance(spec, SERIAL) and getattr(model, "_rows_are_entities", False):
+        raise SpecificationError(
+            f"{type(spec).__name__} does not apply to a panel: its rows are entities, which have "
+            "no order. MDS already allows for any correlation over time within an entity."
+        )
 
 
 def require_model(model: MomentModel) -> MomentModel:

@@ -65,14 +65,14 @@ def moment_model(
     grad
         For a function: `grad(theta, x)`, the (q, k) derivative of the mean moments.
     vcov, vcov_options
-        `IID()`, `MDS()`, `HAC(...)` or `Cluster(...)`; or `"iid"`, `"MDS"`, `"HAC"` or `"CL"`
-        with their keywords in `vcov_options`.
+        `IID()`, `MDS()`, `Cluster(...)`, `HAC(...)`, `DriscollKraay(...)` or `Conley(...)`; or a
+        name such as `"iid"`, `"MDS"`, `"HAC"` or `"CL"`, with its keywords in `vcov_options`.
     centered_vcov
         Whether the covariance is taken about the moments' mean.
     smooth
         Kernel-smooth the moments for GEL, with the settings of the model's `HAC`.
     obs_weights
-        `FrequencyWeights(column)` or `SamplingWeights(column)`.
+        `FrequencyWeights(column)`, `SamplingWeights(column)` or `AnalyticWeights(column)`.
     missing
         `"drop"` leaves out rows with a missing value and counts them in `n_dropped`;
         `"raise"` refuses them.

@@ -148,7 +148,7 @@ def _linear_jacobian(
 
 @iid_factor.register(LinearModel, relies_on=DEFINITION)
 def _linear_iid_factor(model: LinearModel, theta: FloatArray) -> CovarianceRoot | None:
-    if model.row_weights.scale is not None:
+    if not model.row_weights.keeps_iid:
         return None
     errors = model.store.root(model.row_weights) @ model._layout.coefficients(theta)
     return CovarianceRoot(linalg.norms(errors) * model._form.basis.T)

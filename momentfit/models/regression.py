@@ -118,7 +118,7 @@ def _regression_instrument_root(model: RegressionModel) -> FloatArray:
 
 @iid_factor.register(RegressionModel, relies_on=[eval_moment])
 def _regression_iid_factor(model: RegressionModel, theta: FloatArray) -> CovarianceRoot | None:
-    if model.row_weights.scale is not None:
+    if not model.row_weights.keeps_iid:
         return None
     deviation = np.sqrt(model.row_weights.mean(_errors(model, theta) ** 2))
     return CovarianceRoot(deviation * instrument_root.raw(model))

@@ -167,7 +167,7 @@ def factor_from_rows(model: MomentModel, theta: FloatArray) -> CovarianceRoot:
 
 @iid_factor.register(SystemModel, relies_on=[eval_moment])
 def _system_iid_factor(model: SystemModel, theta: FloatArray) -> CovarianceRoot | None:
-    if model.row_weights.scale is not None:
+    if not model.row_weights.keeps_iid:
         return None
     layout = linear_layout.raw(model)
     if layout is None:

@@ -104,11 +104,15 @@ def long_run_covariance(white: Prewhitened, kernel: Kernel, bw: float, tol: floa
     m, q = white.residuals.shape
     if math.isnan(bw):
         return np.full((q, q), np.nan)
-    weights = lag_weights(kernel, bw, m, tol)
+    return windowed_covariance(white, lag_weights(kernel, bw, m, tol))
+
+
+def windowed_covariance(white: Prewhitened, weights: FloatArray) -> FloatArray:
+    """Give `long_run_covariance` for the weights w_j of the lags from 0 on."""
     with np.errstate(all="ignore"):
         total = (_by_window if len(weights) <= _SHORT_WINDOW + 1 else _by_transform)(white, weights)
         covariance = (total + total.T) / (2 * white.n)
-    return covariance if np.isfinite(covariance).all() else np.full((q, q), np.nan)
+    return covariance if np.isfinite(covariance).all() else np.full(total.shape, np.nan)
 
 
 def _autoregress(u: FloatArray, lengths: FloatArray, order: int) -> tuple[FloatArray, FloatArray]:

@@ -95,7 +95,7 @@ class Remodel(Composite, MomentModel):
 
 
 def _loses_homoskedasticity(model: Remodel) -> bool:
-    if not isinstance(model.vcov, IID) or model.row_weights.scale is not None:
+    if not isinstance(model.vcov, IID) or not model.row_weights.keeps_iid:
         return False
     routes = vcov.route(model), moment_vcov.route(model.vcov, model)
     defined = any(route.own is not None and route.passed_over is None for route in routes)

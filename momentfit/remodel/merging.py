@@ -146,7 +146,7 @@ def _general_merge(model: MomentModel, *others: MomentModel) -> SystemModel:
 
 def _covariance_of(model: MomentModel) -> tuple[MomentCovariance, bool]:
     plain = type(model.vcov) is IID and (
-        model.row_weights.scale is not None or instrument_root.raw(model) is None
+        not model.row_weights.keeps_iid or instrument_root.raw(model) is None
     )
     return MDS() if plain else model.vcov, model.centered_vcov
 

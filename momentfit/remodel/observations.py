@@ -31,6 +31,12 @@ def _on_rows(model: Mapped, values: Any) -> Any:
     step, source = model.step, observed(model.parent)
     if not isinstance(step, Subset):
         return values
+    by_period = model.smoothing and model.sample_rows.table is not source.sample_rows.table
+    if by_period:
+        raise SpecificationError(
+            "These rows are windows of periods, which have no such values. Take the subset before "
+            "smoothing."
+        )
     if len(values) != source.n:
         raise SpecificationError(
             f"{describe.raw(source)} has {len(values)} such values for {source.n} rows, so those "

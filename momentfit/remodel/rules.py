@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 from scipy.linalg import block_diag
 
-from momentfit.covariance.base import covariance_of, is_standard, own_covariance
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.base import STANDARD, covariance_of, is_standard, own_covariance
+from momentfit.covariance.specs import HAC, SERIAL, MomentCovariance
 from momentfit.covariance.weights import (
     MomentWeights,
     RootWeights,
@@ -152,7 +152,7 @@ def _mapped_instrument_root(model: Mapped) -> Any:
 @iid_factor.register(Mapped, relies_on=[eval_moment])
 def _mapped_iid_factor(model: Mapped, theta: FloatArray) -> Any:
     step, parent = model.step, model.parent
-    if step.mixes_rows or model.row_weights.scale is not None:
+    if step.mixes_rows or not model.row_weights.keeps_iid:
         return None
     if step.moves_rows:  # The subset's own weights are those that count.
         parent = reconfigure(parent, obs_weights=None) if parent.obs_weights else parent
@@ -198,9 +198,7 @@ def _remodelled_vcov(model: MomentModel, theta: FloatArray | None = None) -> Any
     return moment_vcov.raw(model.vcov, model, point)
 
 
-@moment_vcov.register(
-    (MomentCovariance, IID, MDS, Cluster, HAC), (Mapped, SystemModel), relies_on=[eval_moment]
-)
+@moment_vcov.register((MomentCovariance, *STANDARD), (Mapped, SystemModel), relies_on=[eval_moment])
 def _remodelled_moment_vcov(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
     found = moment_vcov.own(spec, model) and _answering_parent(
         model, moment_vcov.route(spec, model)
@@ -216,7 +214,7 @@ def _remodelled_moment_vcov(spec: MomentCovariance, model: MomentModel, theta: F
     return _general(moment_vcov, spec, model)(spec, model, theta)
 
 
-@freeze_vcov.register((MomentCovariance, HAC), (Mapped, SystemModel), relies_on=[eval_moment])
+@freeze_vcov.register((MomentCovariance, *SERIAL), (Mapped, SystemModel), relies_on=[eval_moment])
 def _remodelled_frozen(spec: MomentCovariance, model: MomentModel, theta: FloatArray) -> Any:
     if found := _answering_parent(model, freeze_vcov.route(spec, model)):
         return freeze_vcov.raw(spec, found[0], found[1].expand(theta))

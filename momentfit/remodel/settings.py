@@ -6,14 +6,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.specs import IID, Cluster
+from momentfit.covariance.specs import IID, Cluster, KernelCovariance
 from momentfit.data.obs_weights import ObsWeights
 from momentfit.data.sample import OnRows, Sample
 from momentfit.dispatch import Composite
 from momentfit.errors import DataError, MomentfitWarning, warn
 from momentfit.formulas.calls import learners_in
 from momentfit.generics.remodel import subset
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, check_covariance
 from momentfit.models.system import SystemModel
 from momentfit.options import finite_vector, listing
 from momentfit.remodel.base import Changes, Mapped, ModelT, Remodel, Usable
@@ -43,6 +43,7 @@ def has_parents_rows(model: Remodel) -> bool:
 def with_settings(model: MomentModel, missing: str = "drop", **settings: Any) -> MomentModel:
     """Apply settings, first leaving out the rows that lack a cluster or a weight."""
     spec, weights = settings.get("vcov", model.vcov), settings.get("obs_weights")
+    check_covariance(model, spec)
     if (rows := model.sample_rows.complete(spec, weights, missing)) is not None:
         settings["n_dropped"] = model.n_dropped + model.n - len(rows)
         model = subset.raw(model, rows.view(Usable))
@@ -90,6 +91,8 @@ def bound(model: MomentModel, changes: Changes) -> dict[str, Any]:
             tied(column, model.vcov.references, "The cluster variable") for column in spec.cluster
         ]
         found["vcov"] = attrs.evolve(spec, cluster=columns)
+    if isinstance(spec, KernelCovariance) and not all(isinstance(c, str) for c in spec.references):
+        found["vcov"] = spec._mapping(lambda at, name: tied(at, model.vcov.references, name))
     if isinstance(weights, ObsWeights) and not isinstance(weights.column, str):
         held = [] if model.obs_weights is None else [model.obs_weights.column]
         found["obs_weights"] = attrs.evolve(

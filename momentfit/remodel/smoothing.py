@@ -6,9 +6,13 @@ import attrs
 import numpy as np
 from scipy import fft
 
-from momentfit.covariance.specs import HAC, MDS
+from momentfit.covariance.series import Axis, axis_of, bandwidth_of, timeline_of
+from momentfit.covariance.specs import HAC, MDS, SERIAL, DriscollKraay, require_one_series, time_of
 from momentfit.covariance.weights import identity_weights
 from momentfit.data.order import check_order
+from momentfit.data.sample import Sample
+from momentfit.data.tables import Table
+from momentfit.data.timeline import times_at
 from momentfit.errors import SpecificationError
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.models import freeze_vcov
@@ -78,20 +82,31 @@ class Smooth(Step):
     window: Smoothing
     by_rule: bool
     """Whether the window was chosen from the data, and so is chosen again when they change."""
+    axis: Axis | None = None
+    """If the rows have times: where they are summed, with no gap wide enough to hold a window."""
+    counts: FloatArray | None = None
 
     moves_rows: ClassVar[bool] = True
     mixes_rows: ClassVar[bool] = True
 
     def apply(self, rows: FloatArray) -> FloatArray:
-        return moving_average(rows, self.window.weights)
+        series = rows if self.axis is None else self.axis.laid(rows, self.counts)
+        return moving_average(series, self.window.weights)
 
     def adjoint(self, shares: FloatArray) -> FloatArray:
-        return self.apply(np.pad(shares, len(self.window.weights) - 1)[:, None])[:, 0]
+        weights = self.window.weights
+        series = moving_average(np.pad(shares, len(weights) - 1)[:, None], weights)[:, 0]
+        found = series if self.axis is None else self.axis.read(series)
+        return found if self.counts is None else found * self.counts
 
     def fields(self, parent: MomentModel) -> dict[str, Any]:
         reach = len(self.window.weights) // 2
-        rows = parent.sample_rows.take(np.arange(reach, parent.n - reach))
-        return {"n": rows.n, "origin": rows, "vcov": MDS(), "smoothing": self.window}
+        if self.axis is None:
+            rows = parent.sample_rows.take(np.arange(reach, parent.n - reach))
+        else:
+            rows = _centres(parent, reach)
+        settings = {"vcov": MDS(), "obs_weights": None, "smoothing": self.window}
+        return {"n": rows.n, "origin": rows} | settings
 
     def words(self, model: Mapped) -> str:
         return f"smoothed ({self.window.kernel} window, bandwidth {self.window.bw:.4g})"
@@ -99,15 +114,26 @@ class Smooth(Step):
     def replay(self, parent: MomentModel, changes: Changes) -> MomentModel:
         if "smooth" in changes:
             return maybe_smooth(parent, changes["smooth"])
-        if self.automatic and not isinstance(parent.vcov, HAC):
+        if self.automatic and not isinstance(parent.vcov, SERIAL):
             return parent
         stale = self.by_rule and not changes.keys() <= {"theta0", "centered_vcov"}
         return smooth(parent, None if stale else self.window, self.by_rule, self.automatic)
 
 
+def _centres(model: MomentModel, reach: int) -> Sample:
+    """The periods in the middle of the windows that fit the series and hold a row."""
+    assert isinstance(model.vcov, SERIAL)
+    line = timeline_of(model.vcov, model)
+    slots = line.slots(1, 2 * reach + 1)
+    centres = np.arange(reach, slots[-1] + 1 - reach)
+    nearest = np.searchsorted(slots, centres - reach)  # The first occupied period in each.
+    periods = line.periods[nearest] + centres - slots[nearest]
+    return Sample(Table(times_at(line.calendar, periods).rename(line.name), ()))
+
+
 def choose_window(model: MomentModel) -> Smoothing:
     """The window that goes with the model's HAC settings, or with HAC's defaults."""
-    spec = model.vcov if isinstance(model.vcov, HAC) else HAC()
+    spec = model.vcov if isinstance(model.vcov, SERIAL) else HAC()
     # Squaring the moments convolves the window with itself: flat gives Bartlett, and a triangle
     # gives Parzen, each with twice the reach.
     shape, implied = (
@@ -115,6 +141,8 @@ def choose_window(model: MomentModel) -> Smoothing:
     )
     if isinstance(spec.bw, float):
         return Smoothing.window(shape, spec.bw)
+    if isinstance(spec, DriscollKraay):
+        return Smoothing.window(shape, bandwidth_of(spec, model) / 2)
     rule = attrs.evolve(spec, kernel=implied, prewhite=0)
     start = vector(solve_gmm(model, identity_weights(model)).theta, model.par_names)
     bw = freeze_vcov.raw(rule, reconfigure(model, centered_vcov=True), start).bw
@@ -125,18 +153,33 @@ def smooth(
     model: MomentModel, window: Smoothing | None, by_rule: bool = False, automatic: bool = False
 ) -> MomentModel:
     """Smooth a model. Restrictions stay outermost, and so inherit their parent's bandwidth."""
-    if model.row_weights.counts is not None or model.vcov.references:
+    spec, counts = model.vcov, model.row_weights.counts
+    require_one_series(spec, "Smoothing")
+    timed = time_of(spec) is not None
+    if not timed and (counts is not None or spec.references):
         raise SpecificationError(
             "Smoothing is for a time series: it cannot go with clusters or frequency weights."
         )
-    check_order(model.sample_rows)
+    if not timed:
+        check_order(model.sample_rows)
     chosen = window or choose_window(unrestricted(model)[0])
-    if (left := model.n - len(chosen.weights) + 1) <= model.q:
+    axis = None
+    if timed and isinstance(spec, SERIAL):
+        axis = axis_of(spec, model, model.q, len(chosen.weights))
+    length, units = (model.n, "rows") if axis is None else (axis.length, "periods")
+    if (left := length - len(chosen.weights) + 1) <= model.q:
         raise SpecificationError(
             f"Smoothing with bandwidth {chosen.bw:.4g} leaves {max(left, 0)} of "
-            f"{model.n} rows for {model.q} moments. Give a smaller one: vcov=HAC(bw=...)."
+            f"{length} {units} for {model.q} moments. Give a smaller one: "
+            f"vcov={'DriscollKraay' if isinstance(spec, DriscollKraay) else 'HAC'}(bw=...)."
         )
-    step = Smooth(window=chosen, by_rule=by_rule or window is None, automatic=automatic)
+    step = Smooth(
+        window=chosen,
+        by_rule=by_rule or window is None,
+        automatic=automatic,
+        axis=axis,
+        counts=counts,
+    )
     return under_restrictions(absorb_weights(model), step.wrap)
 
 

@@ -4,7 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster
+from momentfit.covariance.series import bandwidth_of, timeline_of
+from momentfit.covariance.space import neighbours_of
+from momentfit.covariance.specs import HAC, IID, MDS, Cluster, Conley, DriscollKraay, time_of
 from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.data.sample import label_of
 from momentfit.estimators.fit import Fit
@@ -12,6 +14,7 @@ from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.models import freeze_vcov
 from momentfit.generics.private import cluster_counts, describe, iid_factor
 from momentfit.generics.report import summary_parts
+from momentfit.inference.few.units import FEW
 from momentfit.models.base import MomentModel
 from momentfit.options import listing
 from momentfit.remodel.base import Remodel, observed
@@ -20,7 +23,7 @@ from momentfit.remodel.restricted import unrestricted
 from momentfit.remodel.smoothing import Smooth
 from momentfit.report import figures
 from momentfit.report.document import Group, TextTable
-from momentfit.report.parts import Options, Parts, attempt, cell
+from momentfit.report.parts import WARNINGS, Options, Parts, attempt, cell
 from momentfit.types import FloatArray
 
 MOST_MINIMA = 8
@@ -48,6 +51,7 @@ def model_facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield "Observations", rows
     if (weights := model.obs_weights) is not None:
         kind = "frequency" if isinstance(weights, FrequencyWeights) else "sampling"
+        kind = "analytic" if model.row_weights.analytic else kind
         yield "Weights", f"{kind} weights from {label_of(weights.column, 'an array')}"
 
 
@@ -109,8 +113,10 @@ def _remodel_summary(thing: Remodel, fit: Fit, vcov_options: Options) -> Parts:
     elif isinstance(step, Smooth):
         if plain:
             yield "Covariance", "of the smoothed moments (robust to serial correlation)"
-        rows = figures.counted(len(step.window.weights), "row")
+        rows = figures.counted(len(step.window.weights), "row" if step.axis is None else "period")
         yield "Smoothing", f"over {rows}, which leaves {thing.n:,}"
+        if time_of(spec := thing.parent.vcov) is not None:
+            yield "Periods", _periods(spec, thing.parent)  # type: ignore[arg-type]
     yield from summary_parts(thing.parent, fit, vcov_options)
 
 
@@ -138,8 +144,37 @@ def _bandwidth(spec: HAC, model: MomentModel, theta: FloatArray, where: str) -> 
     return why if used is None else f"{figures.number(used.bw)} at {where}"
 
 
+def _periods(spec: HAC | DriscollKraay, model: MomentModel) -> str:
+    line = timeline_of(spec, model)
+    first, last = map(line.calendar.name, (line.periods.min(), line.periods.max()))
+    gaps = figures.counted(int(line.spans.sum()) - len(line.periods), "gap")
+    count = f"{len(np.unique(line.periods)):,}"
+    entities = f" inside {len(line.firsts):,} entities" * (len(line.firsts) > 1)
+    return f"{count}, from {first} to {last} in steps of {line.calendar.length}; {gaps}{entities}"
+
+
+@summary_parts.register(DriscollKraay)
+def _driscoll_kraay_summary(thing: DriscollKraay, fit: Fit, vcov_options: Options) -> Parts:
+    yield "Periods", _periods(thing, fit.model)
+    if thing.bw is None:
+        yield "Bandwidth", f"{bandwidth_of(thing, fit.model):g}, from the number of periods"
+    count = len(timeline_of(thing, fit.model).periods)
+    if count <= FEW:
+        few = f"With {count} periods, Driscoll-Kraay standard errors tend to be far too small."
+        yield WARNINGS, [few + " small=True helps only a little."]
+
+
+@summary_parts.register(Conley)
+def _conley_summary(thing: Conley, fit: Fit, vcov_options: Options) -> Parts:
+    near = neighbours_of(thing, fit.model)
+    others = 2 * near.upper.nnz / near.count
+    yield "Places", f"{near.count:,}, each with {others:,.1f} others within the cutoff on average"
+
+
 @summary_parts.register(HAC)
 def _hac_summary(thing: HAC, fit: Fit, vcov_options: Options) -> Parts:
+    if thing.time is not None:
+        yield "Periods", _periods(thing, fit.model)
     if not isinstance(thing.bw, float):
         yield "Bandwidth", _bandwidth(thing, fit.model, fit.estimate, "the estimate")
 

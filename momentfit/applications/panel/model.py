@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from momentfit.applications.panel.equations import Arrays
-from momentfit.covariance.specs import HAC
 from momentfit.covariance.weights import MomentWeights, RootWeights
 from momentfit.data.calendar import Calendar
 from momentfit.data.tables import Table
@@ -84,11 +83,6 @@ class PanelModel(BuiltModel):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        if isinstance(self.vcov, HAC):
-            raise SpecificationError(
-                "HAC does not apply to a panel: its rows are entities, which have no order. "
-                "MDS already allows for any correlation over time within an entity."
-            )
         for given in (*self.vcov.references, getattr(self.obs_weights, "column", None)):
             # Matching by index would mistake the data's row labels for entities.
             if isinstance(given, pd.Series) and len(given) == self.source.table.n:

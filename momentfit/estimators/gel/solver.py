@@ -7,8 +7,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.covariance.base import own_covariance, smoothing_scale
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster
+from momentfit.covariance.base import STANDARD, own_covariance, smoothing_scale
+from momentfit.covariance.specs import SERIAL, Cluster, require_one_series
 from momentfit.errors import (
     ConvergenceWarning,
     IdentificationError,
@@ -56,7 +56,8 @@ from momentfit.types import FloatArray, IntArray, Theta, Which
 def _with_independent_rows(model: MomentModel) -> MomentModel:
     """The model with rows that GEL may treat as independent: smoothed, or summed by cluster."""
     spec, own = model.vcov, own_covariance(model)
-    if not isinstance(spec, (IID, MDS, Cluster, HAC)):
+    require_one_series(spec, "GEL")
+    if not isinstance(spec, STANDARD):
         warn(
             f"The covariance {describe.raw(spec)} plays no part here: the rows are taken to be "
             "independent. For dependent rows use HAC or Cluster."
@@ -69,7 +70,7 @@ def _with_independent_rows(model: MomentModel) -> MomentModel:
             "otherwise taken to be independent. GMM uses the method.",
             PassedOverWarning,
         )
-    if isinstance(spec, HAC):
+    if isinstance(spec, SERIAL):
         return model if model.smoothing is not None else smooth(model, None, automatic=True)
     return sum_clusters(model) if isinstance(spec, Cluster) else absorb_weights(model)
 
@@ -94,7 +95,7 @@ class GelProblem:
     ) -> "GelProblem":
         rho, kept = read_rho(gel_type, rho_fct), free_multipliers(restricted_lam, model.mom_names)
         alpha = None if alpha is None else real("alpha", alpha, 0, closed=True) or None
-        if isinstance(model.vcov, HAC) and model.smoothing is None and len(kept) < model.q:
+        if isinstance(model.vcov, SERIAL) and model.smoothing is None and len(kept) < model.q:
             window = smooth(select_moments(model, kept), None).smoothing
             model = smooth(model, window, by_rule=True, automatic=True)
         model = _with_independent_rows(model)

@@ -205,7 +205,7 @@ def _nearly_collinear(root: FloatArray) -> bool:
 def _criterion(model: MomentModel, two_step: FloatArray, root: FloatArray) -> CueCriterion:
     layout = quadratic_layout(model)
     if layout is not None:
-        no_pass = isinstance(model.vcov, IID) and model.row_weights.scale is None
+        no_pass = isinstance(model.vcov, IID) and model.row_weights.keeps_iid
         widest = max(layout.store.widest_joint, _WIDEST_WITHOUT_PASS * no_pass)
         if (1 + model.k) * model.q <= widest:
             return QuadraticCue(model, root, two_step, layout)

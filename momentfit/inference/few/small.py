@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.clusters import independent_units
-from momentfit.covariance.specs import HAC, Cluster, covariance_spec
+from momentfit.covariance.specs import HAC, Cluster, DriscollKraay, covariance_spec
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.kclass import KClassFit
@@ -34,8 +34,8 @@ def correction(fit: Fit, options: Mapping[str, Any]) -> tuple[float, int]:
         model = reconfigure(model, vcov=covariance_spec(other))
     summed = isinstance(getattr(unrestricted(model)[0], "step", None), SumClusters)
     spec, top, df = model.vcov, float(n), n - k
-    if isinstance(spec, Cluster) or (rows_are_entities(model) and not summed):
-        clustered = isinstance(spec, Cluster)
+    clustered = isinstance(spec, (Cluster, DriscollKraay))
+    if clustered or (rows_are_entities(model) and not summed):
         df = (independent_units(model)[0] if clustered else model.row_weights.size) - 1
         top = (n - 1) * (1 if isinstance(spec, Cluster) and spec.cadjust else (df + 1) / (df or 1))
     elif isinstance(spec, HAC) and spec.adjust:

@@ -5,7 +5,7 @@ import numpy as np
 
 from momentfit.covariance.base import is_standard
 from momentfit.covariance.clusters import groupings
-from momentfit.covariance.specs import HAC, Cluster
+from momentfit.covariance.specs import HAC, Cluster, Conley, DriscollKraay
 from momentfit.covariance.terms import is_homoskedastic
 from momentfit.data.sample import label_of
 from momentfit.dispatch import Composite
@@ -31,6 +31,15 @@ def rows_are_entities(model: object) -> bool:
 
 def _obstacle(model: MomentModel) -> str:
     spec = model.vcov
+    if isinstance(spec, Conley):
+        return "neighbours are not. Cluster by regions that are far wider than the cutoff"
+    if isinstance(spec, HAC) and spec.entity is not None:
+        return "serially correlated rows are not. Cluster by entity, which makes entities the units"
+    if isinstance(spec, DriscollKraay):
+        return (
+            "serially correlated periods are not. The block bootstrap allows for them; if they are "
+            "uncorrelated, Cluster by time"
+        )
     if isinstance(spec, HAC) or model.smoothing is not None:
         return "serially correlated rows are not. The block bootstrap allows for them"
     if isinstance(spec, Cluster) and len(spec.cluster) > 1:

@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from momentfit.covariance.specs import HAC
+from momentfit.covariance.specs import is_same_series
 from momentfit.covariance.weights import MomentWeights, RootWeights, root_of, weights_of_some
 from momentfit.errors import (
     ConvergenceWarning,
@@ -53,7 +53,7 @@ def _gmm_spec_test(
 
 def _is_efficient(fit: GmmFit, weights: MomentWeights) -> bool:
     model, spec = fit.model, getattr(weights, "inverts", None)
-    same = spec == model.vcov or (isinstance(spec, HAC) and isinstance(model.vcov, HAC))
+    same = spec == model.vcov or is_same_series(spec, model.vcov)
     if same or (fit.efficient and weights is fit.weights):
         return True
     root = root_of(weights, model)

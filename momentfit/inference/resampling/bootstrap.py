@@ -178,7 +178,7 @@ def _fit_bootstrap(
             obstacle = "A refit on all rows gives another statistic than the fit does."
         elif tested and not _heeds_recentring(refitter, sample.statistic):
             obstacle = "The test does not follow recentred moments. Use scheme='implied'."
-    if isinstance(plan.units, CircularBlocks):
+    if type(plan.units) is CircularBlocks:
         check_order(plan.sample.sample_rows)
     if obstacle is not None:
         warn(f"spec_pvalue is NaN. {obstacle}")

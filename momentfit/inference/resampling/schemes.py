@@ -9,10 +9,22 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.base import centred_rows
 from momentfit.covariance.clusters import groupings
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster
+from momentfit.covariance.hac import choose_bandwidth
+from momentfit.covariance.series import Axis, axis_of
+from momentfit.covariance.specs import (
+    HAC,
+    IID,
+    MDS,
+    SERIAL,
+    Cluster,
+    require_one_series,
+    time_of,
+)
 from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.data.sample import OnRows
+from momentfit.data.timeline import CountedPeriods
 from momentfit.dispatch import packaged_base
 from momentfit.errors import DataError, PassedOverWarning, SpecificationError, quietly, warn
 from momentfit.estimators.fit import Fit
@@ -28,6 +40,7 @@ from momentfit.models.defaults import mean_of, moments
 from momentfit.models.linear import LinearModel
 from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import linalg
+from momentfit.numerics.hac import prewhiten
 from momentfit.options import choose, listing, positions, whole
 from momentfit.remodel.base import Mapped, is_mapped
 from momentfit.remodel.independence import SumClusters
@@ -43,6 +56,7 @@ SCHEMES |= {"cluster": "clusters", "block": "blocks"}
 def _natural_scheme(model: MomentModel) -> str | None:
     """The scheme that keeps the dependence for which the model allows; None if that is unknown."""
     spec = model.vcov
+    require_one_series(spec, "The bootstrap")
     if isinstance(spec, Cluster) and len(spec.cluster) > 1:
         raise SpecificationError(
             f"Rows that are {describe.raw(spec)} do not fall into independent groups that could "
@@ -51,7 +65,7 @@ def _natural_scheme(model: MomentModel) -> str | None:
     if isinstance(spec, Cluster):
         return "clusters"
     if not isinstance(spec, (IID, MDS)):
-        return "blocks" if isinstance(spec, HAC) else None
+        return "blocks" if isinstance(spec, SERIAL) else None
     if isinstance(getattr(unrestricted(model)[0], "step", None), SumClusters):
         return "clusters"
     return "pairs" if model.smoothing is None else "blocks"
@@ -95,12 +109,17 @@ class Clusters:
     def draw(self, model: MomentModel, rng: np.random.Generator) -> MomentModel:
         count = len(self.sizes)
         drawn = np.sort(rng.choice(count, count, p=self.probabilities))
-        sizes = self.sizes[drawn]
         # Each draw gets a label of its own, so a cluster that is drawn twice counts as two.
-        labels = np.repeat(np.arange(count), sizes)
-        offsets = self.starts[drawn] - np.cumsum(sizes) + sizes
-        sample = _taken(model, self.order[np.arange(len(labels)) + offsets[labels]])
+        rows, labels = _members(self.order, self.starts[drawn], self.sizes[drawn])
+        sample = _taken(model, rows)
         return reconfigure(sample, vcov=attrs.evolve(self.spec, cluster=_on(sample, labels)))
+
+
+def _members(order: IntArray, starts: IntArray, sizes: IntArray) -> tuple[IntArray, IntArray]:
+    """The rows of the groups that were drawn, and for each the number of its draw."""
+    labels = np.repeat(np.arange(len(sizes)), sizes)
+    offsets = starts - np.cumsum(sizes) + sizes
+    return order[np.arange(len(labels)) + offsets[labels]], labels
 
 
 @attrs.frozen(eq=False)
@@ -114,9 +133,33 @@ class CircularBlocks:
     length: int
 
     def draw(self, model: MomentModel, rng: np.random.Generator) -> MomentModel:
-        starts = rng.integers(model.n, size=math.ceil(model.n / self.length))
-        rows = (starts[:, None] + np.arange(self.length)).ravel()[: model.n]
-        return _taken(model, rows % model.n)
+        return _taken(model, self.runs(model.n, rng))
+
+    def runs(self, count: int, rng: np.random.Generator) -> IntArray:
+        starts = rng.integers(count, size=math.ceil(count / self.length))
+        return (starts[:, None] + np.arange(self.length)).ravel()[:count] % count
+
+
+@attrs.frozen(eq=False)
+class PeriodBlocks(CircularBlocks):
+    """Runs of periods, gaps included. Period t has the `sizes[t]` rows from `order[starts[t]]`."""
+
+    order: IntArray
+    starts: IntArray
+    sizes: IntArray
+
+    @classmethod
+    def of(cls, length: int, slots: IntArray) -> "PeriodBlocks":
+        sizes = np.bincount(slots)
+        return cls(length, np.argsort(slots, kind="stable"), np.cumsum(sizes) - sizes, sizes)
+
+    def draw(self, model: MomentModel, rng: np.random.Generator) -> MomentModel:
+        assert isinstance(model.vcov, SERIAL)
+        drawn = self.runs(len(self.sizes), rng)
+        rows, periods = _members(self.order, self.starts[drawn], self.sizes[drawn])
+        sample = _taken(model, rows)
+        time = CountedPeriods(pd.Series(periods), sample.sample_rows)
+        return reconfigure(sample, vcov=attrs.evolve(model.vcov, time=time))
 
 
 def _taken(model: MomentModel, rows: IntArray) -> MomentModel:
@@ -221,8 +264,13 @@ def resampler_for(
     units: Rows | Clusters | CircularBlocks = Rows(probabilities)
     words = kind
     if kind == "blocks":
-        units = CircularBlocks(_block_length(model, fit.estimate, window, block_length))
-        words = f"circular blocks of {units.length}"
+        spec = model.vcov
+        axis = axis_of(spec, model, model.q) if isinstance(spec, SERIAL) else Axis(model.n)
+        length = _block_length(model, fit.estimate, axis, window, block_length)
+        units = (
+            CircularBlocks(length) if axis.slots is None else PeriodBlocks.of(length, axis.slots)
+        )
+        words = f"circular blocks of {length}" + " periods" * (axis.slots is not None)
     elif isinstance(model.vcov, Cluster):
         units = Clusters.of(model.vcov, model, probabilities)
     manner = {"implied": "by implied probabilities", "robust": "robust to misspecification"}
@@ -260,7 +308,7 @@ def _kind_of_units(model: MomentModel, scheme: str | None, natural: str | None) 
                 f"{why[scheme]}. Use scheme='blocks'."
             )
         return natural
-    if scheme == "blocks" and model.row_weights.counts is not None:
+    if scheme == "blocks" and model.row_weights.counts is not None and time_of(model.vcov) is None:
         raise SpecificationError(
             "Blocks cannot go with frequency weights: repeated rows have no order in time."
         )
@@ -291,19 +339,23 @@ def _unsmoothed(model: MomentModel) -> MomentModel:
 
 
 def _block_length(
-    model: MomentModel, theta: FloatArray, window: Smoothing | None, given: int | None
+    model: MomentModel, theta: FloatArray, axis: Axis, window: Smoothing | None, given: int | None
 ) -> int:
     if given is not None:
-        return whole("block_length", given, 1, max(model.n // 2, 1))
+        return whole("block_length", given, 1, max(axis.length // 2, 1))
     # Blocks of length ℓ give the mean the variance of a Bartlett kernel with bandwidth ℓ. Nothing
     # recolours them, so the rule reads the moments without prewhitening.
-    rule = HAC(kernel="bartlett", prewhite=0)
-    length = freeze_vcov.raw(rule, reconfigure(model, centered_vcov=True), theta).bw
+    rule, centred = HAC(kernel="bartlett", prewhite=0), reconfigure(model, centered_vcov=True)
+    if axis.slots is None:
+        length = freeze_vcov.raw(rule, centred, theta).bw
+    else:
+        series = axis.laid(centred_rows(centred, theta), model.row_weights.counts)
+        length = choose_bandwidth(rule, model, theta, series, prewhiten(series, 0))
     if window is not None:
         length = max(length, len(window.weights))
     elif isinstance(bw := getattr(model.vcov, "bw", None), float):
         length = max(length, bw)
-    return int(max(min(math.ceil(length), model.n // 4), 1))
+    return int(max(min(math.ceil(length), axis.length // 4), 1))
 
 
 def _implied_probabilities(fit: Fit) -> FloatArray:

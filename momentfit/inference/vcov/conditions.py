@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.base import is_standard, one_variance, smoothing_scale
-from momentfit.covariance.specs import HAC, MDS, Cluster, MomentCovariance
+from momentfit.covariance.specs import MDS, Cluster, KernelCovariance, MomentCovariance
 from momentfit.covariance.terms import Terms, is_homoskedastic, terms_of
 from momentfit.covariance.weights import (
     MomentWeights,
@@ -101,7 +101,10 @@ class _Conditions:
         if model.q > model.k and not (used := root_of(fit.weights, model).any(axis=0)).all():
             model = select_moments(model, np.flatnonzero(used))
         spec = MDS() if kind in (*_FIXED, "exact") else weights_spec(fit)
-        if not (isinstance(spec, (Cluster, HAC)) or is_homoskedastic(spec, model, fit.estimate)):
+        if not (
+            isinstance(spec, (Cluster, KernelCovariance))
+            or is_homoskedastic(spec, model, fit.estimate)
+        ):
             spec = MDS()
         if isinstance(spec, MDS) and kind in ("iter", "cue"):
             # Neither the centring nor the scale of S moves these estimates.
@@ -115,7 +118,7 @@ class _Conditions:
         return self.kind == "twostep" and self.model.centered_vcov and isinstance(self.spec, MDS)
 
     def terms(self, theta: FloatArray, centre: FloatArray | None = None) -> Terms:
-        return terms_of(self.spec, self.rows, theta, self.scale, centre)
+        return terms_of(self.spec, self.model, theta, self.scale, centre)
 
     def root(self, weights: MomentWeights) -> FloatArray:
         """A root of the weights that the moments in use bear, those set aside being their sums."""

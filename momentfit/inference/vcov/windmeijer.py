@@ -16,7 +16,6 @@ from momentfit.inference.vcov.sandwich import influence, sandwich_of, solver_of
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.numerics import derivatives
-from momentfit.remodel.independence import absorb_weights
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
@@ -44,7 +43,7 @@ def _slope(
 ) -> FloatArray:
     """∂(Sλ)/∂θ′. Where it takes differences, `steps` are changes of θ that move S appreciably."""
     if is_standard(model, spec) and rows_at_hand(model):
-        return terms_of(spec, absorb_weights(model), theta, smoothing_scale(model)).slope(lambda_)
+        return terms_of(spec, model, theta, smoothing_scale(model)).slope(lambda_)
     held = reconfigure(model, vcov=spec)
 
     def pulled(at: FloatArray) -> FloatArray:
