@@ -7,9 +7,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.series import timeline_of
+from momentfit.covariance.series import timeline_of, window_of
 from momentfit.covariance.space import neighbours_of
-from momentfit.covariance.specs import Cluster, Conley, DriscollKraay
+from momentfit.covariance.specs import HAC, Cluster, Conley, DriscollKraay
 from momentfit.data.labels import check_labels
 from momentfit.data.sample import Sample, label_of
 from momentfit.errors import DataError
@@ -102,7 +102,9 @@ def independent_units(model: MomentModel) -> tuple[int, str]:
     if (codes := unit_codes(model)[0]) is None:
         return model.n, "rows"
     count = int(np.count_nonzero(np.bincount(codes, model.row_weights.counts)))
-    return count, "neighbourhoods" if isinstance(spec, Conley) else "periods"
+    if isinstance(spec, Conley):
+        return count, "neighbourhoods"
+    return count, "entities" if isinstance(spec, HAC) else "periods"
 
 
 def unit_codes(model: MomentModel) -> list[IntArray | None]:
@@ -111,5 +113,8 @@ def unit_codes(model: MomentModel) -> list[IntArray | None]:
     if isinstance(spec, Cluster):
         return [found.codes for found in groupings(spec, model)[: len(spec.cluster)]]
     if isinstance(spec, Conley):
-        return [neighbours_of(spec, model).neighbourhoods]
+        return [neighbours_of(spec, model).codes]
+    if isinstance(spec, HAC) and spec.entity is not None:
+        axis = window_of(spec, model, 1)[0]
+        return [axis.slots if axis.shared else None]
     return [timeline_of(spec, model).codes if isinstance(spec, DriscollKraay) else None]

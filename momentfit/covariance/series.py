@@ -157,10 +157,21 @@ def window_of(spec: HAC | DriscollKraay, model: MomentModel, width: int) -> tupl
         (spec.bw, spec.tol) if isinstance(spec, HAC) else (bandwidth_of(spec, model), TOLERANCE)
     )
     assert isinstance(bw, float)
-    kernel, span = kernel_named(spec.kernel), model.n
-    if spec.time is not None:
-        span = int((line := timeline_of(spec, model)).spans.max())
-        line.require_room(int(min(span, bw * kernel.reach(tol))) if bw else 1, width)
+    kernel = kernel_named(spec.kernel)
+    if spec.time is None:
+        return Axis(model.n), lag_weights(kernel, bw, model.n, tol)
+    line = timeline_of(spec, model)
+    span = int(line.spans.max())
+    flat = kernel.name == "truncated" and bw >= span - 1
+    if flat and len(line.firsts) > 1:  # Each entity is a cluster.
+        entities = np.searchsorted(line.firsts, line.codes, "right") - 1
+        return Axis(len(line.firsts), entities, shared=True), np.ones(1)
+    if flat and isinstance(spec, DriscollKraay):
+        raise DataError(
+            f"With the truncated kernel and bw={bw:g}, every pair of the {span} periods has the "
+            "weight one, and the standard errors would be zero. Give a far smaller bw."
+        )
+    line.require_room(int(min(span, bw * kernel.reach(tol))) if bw else 1, width)
     taps = lag_weights(kernel, bw, span, tol)
     whole = isinstance(spec, HAC) and spec.prewhite  # A VAR sees every period.
     return axis_of(spec, model, width, None if whole else len(taps)), taps

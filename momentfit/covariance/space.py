@@ -1,6 +1,5 @@
 """S(θ) for rows that are correlated with their neighbours on the globe (Conley 1999)."""
 
-import functools
 from typing import Any
 
 import attrs
@@ -31,10 +30,17 @@ _SLACK = 1e-12
 
 @attrs.frozen(eq=False)
 class Neighbours:
-    """Each row's place, and the kernel between places: K = I + `upper` + `upper`′."""
+    """Each row's neighbourhood, and the kernel between those: K = I + `upper` + `upper`′.
+
+    A neighbourhood is a place, or several that have the same neighbours with the same weights.
+    Summing them first lets S be as singular as it should, where they are few.
+    """
 
     codes: IntArray
     upper: Any
+    places: int
+    pairs: int
+    """The distinct coordinates, and how many pairs of them lie within the cutoff."""
 
     @property
     def count(self) -> int:
@@ -43,13 +49,6 @@ class Neighbours:
     def times(self, sums: FloatArray) -> FloatArray:
         """K `sums`."""
         return np.asarray(sums + self.upper @ sums + self.upper.T @ sums)
-
-    @functools.cached_property
-    def neighbourhoods(self) -> IntArray:
-        """Each row's class of places with the same row of K. S sees only the classes' sums."""
-        # Sums of whole numbers below 2^53 are exact, and so do not depend on their order.
-        marks = np.random.default_rng(0).integers(2**53 // self.count, size=self.count)
-        return np.asarray(pd.factorize(self.times(marks.astype(np.float64)))[0][self.codes])
 
 
 def _degrees(sample: Sample, reference: Reference, kind: str, limit: int) -> FloatArray:
@@ -65,14 +64,6 @@ def _degrees(sample: Sample, reference: Reference, kind: str, limit: int) -> Flo
     return values
 
 
-def _refuse_all_pairs(spec: Conley) -> None:
-    raise DataError(
-        f"With cutoff_km={spec.cutoff_km:g}, every pair of rows has the weight one, as in a single "
-        "cluster, and the standard errors would be zero. Give a cutoff that is small beside the "
-        "region, and coordinates in degrees."
-    )
-
-
 def _search(spec: Conley, sample: Sample) -> Neighbours:
     from scipy import sparse, spatial
 
@@ -84,10 +75,10 @@ def _search(spec: Conley, sample: Sample) -> Neighbours:
     lat, lon, count = np.radians(places.real), np.radians(places.imag), len(places)
     points = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     chord = 2 * np.sin(min(spec.cutoff_km / EARTH_KM, np.pi) / 2) + _SLACK
-    tree, every = spatial.KDTree(points.T), count * (count - 1) // 2
-    if every > MOST_PAIRS:
+    tree = spatial.KDTree(points.T)
+    if count * (count - 1) // 2 > MOST_PAIRS:
         # A few hundred places tell the mean number of neighbours well enough for a limit.
-        some = points.T[:: count // 500]
+        some = points.T[:: 1 + count // 500]
         expected = (tree.query_ball_point(some, chord, return_length=True).mean() - 1) * count / 2
         if expected > MOST_PAIRS:
             raise DataError(
@@ -99,19 +90,34 @@ def _search(spec: Conley, sample: Sample) -> Neighbours:
     chords = np.sqrt(sum((axis[one] - axis[other]) ** 2 for axis in points))
     distances = 2 * EARTH_KM * np.arcsin(np.minimum(chords / 2, 1))
     weights = kernel_named(spec.kernel)(distances / spec.cutoff_km)
-    if len(weights) == every and (weights == 1).all():
-        _refuse_all_pairs(spec)
-    return Neighbours(codes, sparse.csr_array((weights, (one, other)), shape=(count, count)))
+    upper = sparse.csr_array((weights, (one, other)), shape=(count, count))
+    upper.eliminate_zeros()
+    pairs = upper.nnz
+    if spec.kernel == "truncated":
+        # Sums of random 64-bit marks wrap round exactly, so equal sums mean equal rows of K.
+        marks = np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64)
+        pattern = upper.astype(np.uint64)
+        sums = marks + pattern @ marks + pattern.T @ marks
+        _, kept, merged = np.unique(sums, return_index=True, return_inverse=True)
+        if len(kept) < count:
+            codes, upper = merged[codes], upper[kept][:, kept]
+    return Neighbours(codes, upper, count, pairs)
 
 
 def neighbours_of(spec: Conley, model: MomentModel) -> Neighbours:
     """The kernel between the model's rows, found once."""
     sample = model.sample_rows
     found = sample.memo.get(spec, lambda: _search(spec, sample))
+    whole = found.count == 1
     if (counts := model.row_weights.counts) is not None and not counts.all():
         present = np.sign(np.bincount(found.codes, counts)).astype(np.float64)
-        if present @ found.times(present) == present.sum() ** 2:
-            _refuse_all_pairs(spec)
+        whole = present @ found.times(present) == present.sum() ** 2
+    if whole:
+        raise DataError(
+            f"With cutoff_km={spec.cutoff_km:g}, every pair of rows has the weight one, as in a "
+            "single cluster, and the standard errors would be zero. Give a cutoff that is small "
+            "beside the region, and coordinates in degrees."
+        )
     return found
 
 

@@ -167,8 +167,8 @@ def _driscoll_kraay_summary(thing: DriscollKraay, fit: Fit, vcov_options: Option
 @summary_parts.register(Conley)
 def _conley_summary(thing: Conley, fit: Fit, vcov_options: Options) -> Parts:
     near = neighbours_of(thing, fit.model)
-    others = 2 * near.upper.nnz / near.count
-    yield "Places", f"{near.count:,}, each with {others:,.1f} others within the cutoff on average"
+    others = 2 * near.pairs / near.places
+    yield "Places", f"{near.places:,}, each with {others:,.1f} others within the cutoff on average"
 
 
 @summary_parts.register(HAC)

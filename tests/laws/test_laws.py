@@ -16,7 +16,9 @@ from tests.support.catalogue import (
     LEARNING,
     MODELS,
     NEUTRAL,
+    NO_SERIES,
     OWN_ESTIMATES,
+    PLACED,
     STEPS,
     applies,
     long_form,
@@ -86,7 +88,7 @@ def test_a_neutral_step_changes_nothing(kind, data, name):
     case = draw(data, kind)
     weights, at = name.startswith("unit"), data.draw(st.integers(0, len(case.chain)))
     assume(not weights or kind != "treatment")
-    assume(name != "unit counts" or (case.covariance != "HAC" and kind != "simulated"))
+    assume(name != "unit counts" or ("HAC" not in case.covariance and kind != "simulated"))
     # Sampling weights leave no homoskedastic covariance, and the k-class reads one plain equation.
     assume(name != "unit weights" or (case.covariance != "IID" and case.estimator != "3SLS"))
     assume(case.estimator != "LIML" or name not in ("merge of one", "shift and back"))
@@ -155,11 +157,20 @@ def test_a_subset_equals_the_model_of_those_rows(kind, data):
 @seeded
 @given(st.data())
 def test_frequency_weights_equal_repeated_rows(kind, data):
-    case = draw(data, kind, covariances=("IID", "MDS", "Cluster"))
+    case = draw(data, kind, covariances=[c for c in COVARIANCES if "HAC" not in c])
     frame = case.data
     repeated = frame.loc[frame.index.repeat(frame["count"])].reset_index(drop=True)
     weighted = case.apply(case.base(obs_weights=mf.FrequencyWeights("count")))
     case.same(weighted, case.apply(case.base(repeated)))
+
+
+@pytest.mark.parametrize("kind", [k for k in MODELS if k not in ("simulated", "treatment")])
+@settings(seeded, max_examples=max(EXAMPLES // 2, 1))
+@given(st.data())
+def test_rows_that_are_placed_may_come_in_any_order(kind, data):
+    case = draw(data, kind, covariances=tuple(PLACED))
+    shuffled = case.data.sample(frac=1, random_state=0)
+    case.same(case.apply(case.base(shuffled)), case.apply(case.base()))
 
 
 def as_function(model, frame, fixed=None):
@@ -176,7 +187,7 @@ def as_function(model, frame, fixed=None):
 
 
 PLAIN = pytest.mark.parametrize("kind", [kind for kind in MODELS if kind not in OWN_ESTIMATES])
-ANY_MODEL = {"without": ["2SLS", "3SLS", "LIML"], "covariances": ("MDS", "Cluster", "HAC")}
+ANY_MODEL = {"without": ["2SLS", "3SLS", "LIML"], "covariances": ("MDS", "Cluster", "HAC", *PLACED)}
 
 
 @PLAIN
@@ -200,7 +211,7 @@ def test_a_restriction_equals_substitution(kind, data):
 @settings(seeded, max_examples=max(EXAMPLES // 3, 1))
 @given(st.data())
 def test_n_jobs_changes_nothing(kind, data):
-    case = draw(data, kind)
+    case = draw(data, kind, covariances=[c for c in COVARIANCES if c not in NO_SERIES])
     fit = ESTIMATORS[case.estimator](case.apply(case.base()))
     alone = mf.bootstrap(fit, 3, seed=1, n_jobs=1)
     with joblib.parallel_config(backend=data.draw(st.sampled_from(["loky", "threading"]))):

@@ -20,6 +20,8 @@ def sample(seed, n=160):
     for t in range(5):
         data[f"shock{t}"] = rng.normal(size=n)
         data[f"level{t}"] = level = 0.5 * level + effect + data[f"shock{t}"] + rng.normal(size=n)
+    data["when"] = rng.choice(n + n // 4, n, replace=False)
+    data["period"], data["lat"], data["lon"] = data.when // 3, *rng.uniform(0, 10, (2, n))
     return data.assign(treated=(data.z3 + rng.normal(size=n) * 4 > 0) * 1, keep=data.z2 < 1)
 
 
@@ -128,6 +130,7 @@ NEUTRAL = {
     "shift and back": lambda m: mf.shift_moments(mf.shift_moments(m, [1] * m.q), [-1] * m.q),
     "unit counts": lambda m: mf.update(m, obs_weights=mf.FrequencyWeights(np.ones(m.n))),
     "unit weights": lambda m: mf.update(m, obs_weights=mf.SamplingWeights(np.ones(m.n))),
+    "unit variances": lambda m: mf.update(m, obs_weights=mf.AnalyticWeights(np.ones(m.n))),
     "merge of one": mf.merge,
     "no update": mf.update,
 }
@@ -138,6 +141,18 @@ COVARIANCES = {
     "Cluster": mf.Cluster("group"),
     "HAC": mf.HAC("bartlett", 2, prewhite=0),
 }
+
+PLACED = {
+    "HAC by time": mf.HAC("bartlett", 2, prewhite=0, time="when"),
+    "HAC by entity": mf.HAC("bartlett", 3, prewhite=0, time="when", entity="treated"),
+    "DriscollKraay": mf.DriscollKraay("period", bw=2),
+    "Conley": mf.Conley("lat", "lon", 90, "bartlett"),
+}
+"""Those that are told where each row lies, so that the order of the rows does not matter."""
+COVARIANCES |= PLACED
+
+NO_SERIES = {"HAC by entity", "Conley"}
+"""GEL and the bootstrap refuse them."""
 
 ESTIMATORS = {
     "onestep": functools.partial(mf.gmm_fit, type="onestep"),
@@ -156,7 +171,11 @@ def applies(kind, covariance="MDS", estimator="twostep"):
     """Whether the combination has a meaning. The others' refusals have tests of their own."""
     if kind == "treatment":
         return covariance == "MDS" and estimator in ("EL", "ET")
-    if (kind, covariance) in (("panel", "HAC"), ("user's wrapper", "IID")):
+    if kind == "panel" and isinstance(COVARIANCES[covariance], (mf.HAC, mf.DriscollKraay)):
+        return False
+    if (kind, covariance) == ("user's wrapper", "IID"):
+        return False
+    if estimator in ("EL", "ET") and covariance in NO_SERIES:
         return False
     if estimator == "LIML":
         return kind == "linear"
