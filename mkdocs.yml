@@ -66,7 +66,9 @@ nav:
       - formulas-and-data.md
       - gmm.md
       - covariances.md
+      - few-clusters.md
       - convergence.md
+      - long-fits.md
       - restrictions.md
       - gel.md
       - weak-instruments.md

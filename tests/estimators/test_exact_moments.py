@@ -161,3 +161,74 @@ def test_j_under_weights_that_are_not_efficient_is_told_of():
             mf.spec_test(first, weights=weights)
     as_matrix = mf.spec_test(second, weights=mf.quadra(second.weights))
     close(as_matrix.statistic, mf.spec_test(second, weights=second.weights).statistic)
+
+
+def test_j_after_identity_weights_is_that_without_the_single_rows():
+    close(*(mf.spec_test(mf.gmm_fit(model, "onestep")).statistic for model in pair()), 0.02)
+
+
+def test_a_defined_parameter_leaves_the_others_free():
+    sample = DATA.y.to_numpy()
+
+    def g(theta, y):
+        e = y - theta[0]
+        ratio = [np.full(len(y), theta[2] - theta[0] / np.sqrt(theta[1]))] if theta[2:].size else []
+        return np.column_stack([e, e**2 - theta[1], e**3, *ratio])
+
+    fits = [mf.gmm_fit(mf.moment_model(g, sample, theta0=[1, 2, 0][:k])) for k in (3, 2)]
+    close(*(errors(fit, rob_to_miss=True)[:2] for fit in fits), 1e-4)
+
+
+def test_gel_at_given_values_sets_single_rows_aside():
+    tests = [mf.spec_test(mf.eval_gel(model, iterated(model).params), "LR") for model in pair()]
+    close(*map(figures, tests), 1e-6)
+
+
+def test_gel_takes_a_dummy_for_every_cluster():
+    data, columns = DATA[:150], ["y", "x", "z1", "z2", "z3"]
+    within = data.assign(**(data[columns] - data.groupby("firm")[columns].transform("mean")))
+    fits = [
+        mf.gel_fit(
+            mf.moment_model(f"y ~ {term} + [x ~ z1 + z2 + z3]", data=d, vcov=mf.Cluster("firm"))
+        )
+        for term, d in (("C(firm)", data), ("0", within))
+    ]
+    close(*([fit.params.x, fit.bse.x, *figures(mf.spec_test(fit, "LR"))] for fit in fits), 1e-6)
+
+
+def test_shares_that_add_up_but_for_rounding_are_told_of():
+    data = DATA.assign(a=0.3 + 0.02 * DATA.y, b=0.2 + 0.05 * DATA.x + 0.03 * DATA.z1**2)
+    data = data.assign(c=1 - data.a - data.b).round(5)
+    equations = {name: f"{name} ~ x + w" for name in "abc"}
+    system = mf.sys_moment_model(equations, "~ w + z2 + z3", data=data, vcov="MDS")
+    model = mf.rest_model(system, "b.x = 0.05")
+    with pytest.warns(mf.NumericalWarning, match="far from efficient"):
+        assert mf.spec_test(mf.gmm_fit(model)).pvalue < 0.01
+    assert mf.spec_test(mf.gmm_fit(model, "iter")).pvalue > 0.05
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_moments_whose_squares_overflow_are_refused():
+    data = DATA.assign(y=DATA.y * 1e20, w=DATA.w * 1e150, z2=(DATA.index == 3) * 1.0)
+    with pytest.raises(mf.MomentfitError):
+        mf.gmm_fit(mf.moment_model(PLAIN, data=data, vcov="MDS"))
+
+
+def test_simultaneous_equations_are_not_turned_into_each_other():
+    # Updating the weights would make the two residuals proportional, as it can on any data.
+    wage, h = mf.datasets.load("wage"), "~ EXPR + MED + KWW"
+    system = mf.sys_moment_model(["LW ~ S + EXPR", "S ~ LW + MED"], h, data=wage)
+    z = np.column_stack([np.ones(len(wage)), wage[["EXPR", "MED", "KWW"]]])
+    x = [np.column_stack([z[:, 0], wage[names]]) for names in (["S", "EXPR"], ["LW", "MED"])]
+    slope = np.zeros((8, 6))
+    slope[:4, :3], slope[4:, 3:] = z.T @ x[0], z.T @ x[1]
+    sigma = np.cov(mf.residuals(mf.tsls(system)).T)
+    pull = np.linalg.solve(np.kron(sigma, z.T @ z), slope).T
+    close(
+        mf.three_sls(system).params,
+        np.linalg.solve(pull @ slope, pull @ np.r_[z.T @ wage.LW, z.T @ wage.S]),
+    )
+    robust = mf.update(system, vcov="MDS")
+    fit, first = mf.gmm_fit(robust, init_w="tsls"), mf.eval_weights(robust, w="tsls")
+    close(mf.gmm_fit(mf.convert(robust, mf.FunctionModel), init_w=first).params, fit.params, 1e-5)
+    assert fit.reduction is None
