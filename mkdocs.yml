@@ -66,6 +66,7 @@ nav:
       - formulas-and-data.md
       - gmm.md
       - covariances.md
+      - time-and-space.md
       - few-clusters.md
       - convergence.md
       - long-fits.md

@@ -11,6 +11,7 @@ from momentfit.classic import arguments
 from momentfit.classic.arguments import Bandwidth
 from momentfit.classic.covariances import bandwidth_at
 from momentfit.covariance.hac import without_intercept
+from momentfit.covariance.specs import time_of
 from momentfit.data.order import check_order
 from momentfit.errors import DataError, SpecificationError
 from momentfit.estimators.fit import Fit
@@ -143,6 +144,11 @@ def bw_wilhelm(
     rule, model = arguments.hac_of(kernel, "wilhelm", prewhite, ar_method, approx, 0), x.model
     if model.obs_weights is not None:
         raise SpecificationError("bw_wilhelm takes no observation weights. Use HAC(bw='wilhelm').")
+    if order_by is None and time_of(model.vcov) is not None:
+        raise SpecificationError(
+            "bw_wilhelm takes the rows as consecutive, and this fit's have times. Use "
+            "HAC(bw='wilhelm', time=...)."
+        )
     rows = eval_moment(model, x.estimate)
     if order_by is not None:
         keys: Any = pd.Series(np.ravel(order_by))

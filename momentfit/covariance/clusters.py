@@ -9,7 +9,7 @@ import pandas as pd
 
 from momentfit.covariance.series import timeline_of, window_of
 from momentfit.covariance.space import neighbours_of
-from momentfit.covariance.specs import HAC, Cluster, Conley, DriscollKraay
+from momentfit.covariance.specs import HAC, SERIAL, Cluster, Conley, DriscollKraay
 from momentfit.data.labels import check_labels
 from momentfit.data.sample import Sample, label_of
 from momentfit.errors import DataError, Note, quietly, warn
@@ -73,9 +73,12 @@ def _coded(spec: Cluster, model: MomentModel) -> list[tuple[IntArray, Any, int]]
 
 
 def check_clusters(model: MomentModel) -> None:
-    """Warn of doubtful labels of clusters in memory, for a fit that has not needed S yet."""
-    if isinstance(model.vcov, Cluster) and type(model.sample_rows) is Sample:
-        _coded(model.vcov, model)
+    """Warn of doubtful clusters in memory, or times, for a fit that has not needed S yet."""
+    spec = model.vcov
+    if isinstance(spec, Cluster) and type(model.sample_rows) is Sample:
+        _coded(spec, model)
+    elif isinstance(spec, SERIAL) and spec.time is not None:
+        timeline_of(spec, model)
 
 
 def groupings(spec: Cluster, model: MomentModel) -> list[Grouping]:

@@ -13,7 +13,7 @@ from momentfit.data.calendar import Calendar
 from momentfit.data.labels import check_labels
 from momentfit.data.sample import Memo, label_of
 from momentfit.data.timeline import periods_of, refuse_missing, shortened
-from momentfit.errors import DataError
+from momentfit.errors import DataError, Note, quietly, warn
 from momentfit.models.base import MomentModel
 from momentfit.numerics import blocks
 from momentfit.numerics.hac import lag_weights
@@ -34,6 +34,8 @@ class Timeline:
     periods: IntArray
     firsts: IntArray
     """Where each entity's periods start."""
+    doubts: tuple[Note, ...] = ()
+    """What is to be said of the entities' labels."""
 
     @functools.cached_property
     def spans(self) -> IntArray:
@@ -78,7 +80,10 @@ def timeline_of(spec: HAC | DriscollKraay, model: MomentModel) -> Timeline:
 
     if isinstance(spec, DriscollKraay):
         return sample.memo.get(spec, Memo).get(counts, of_sums)
-    return sample.memo.get(spec, lambda: _of_single_rows(spec, model, calendar, periods, name))
+    line = sample.memo.get(spec, lambda: _of_single_rows(spec, model, calendar, periods, name))
+    for note in line.doubts:  # Said at each use, since the first may have been a silent trial.
+        warn(note)
+    return line
 
 
 def _of_single_rows(
@@ -86,11 +91,13 @@ def _of_single_rows(
 ) -> Timeline:
     entities, owner = np.zeros(model.n, np.intp), label_of(spec.entity, "entity")
     labels: Any = None
+    doubts: list[Note] = []
     if spec.entity is not None:
         entities, labels = pd.factorize(model.sample_rows.lookup(spec.entity, owner))
         refuse_missing(owner, entities < 0)
         if labels.dtype.kind not in "iufbMm":
-            check_labels(owner, labels.tolist())
+            with quietly() as doubts:
+                check_labels(owner, labels.tolist())
     order = np.lexsort((periods, entities))
     entities, periods = entities[order], periods[order]
     same = np.diff(entities) == 0
@@ -104,7 +111,9 @@ def _of_single_rows(
         )
     codes = np.empty(model.n, np.intp)
     codes[order] = np.arange(model.n)
-    return Timeline(name, calendar, codes, periods, np.flatnonzero(np.r_[True, ~same]))
+    return Timeline(
+        name, calendar, codes, periods, np.flatnonzero(np.r_[True, ~same]), tuple(doubts)
+    )
 
 
 @attrs.frozen(eq=False)

@@ -324,3 +324,19 @@ def test_summaries_say_where_the_rows_lie():
     assert "over 5 periods, which leaves 70" in text(mf.DriscollKraay("year"), mf.gel_fit)
     assert "With 40 periods" in text(mf.DriscollKraay("group"))
     assert "240, each with 5.0 others" in text(mf.Conley("town", np.zeros(N), 50))
+
+
+@pytest.mark.parametrize("estimator", [mf.tsls, mf.gmm_fit, mf.kclass_fit, mf.gel_fit])
+def test_every_fit_tells_of_a_doubtful_calendar(estimator):
+    ours = model(lags(time=3 * DATA.step + (DATA.step == 5)))
+    for _ in range(2):
+        with pytest.warns(mf.NumericalWarning, match="count as gaps"):
+            estimator(ours)
+
+
+def test_every_fit_tells_of_doubtful_entities():
+    names = ("firm " + DATA.group.astype(str)).mask((DATA.group == 3) & (DATA.wave > 2), "Firm 3")
+    ours = model(lags(time="wave", entity=names))
+    for _ in range(2):
+        with pytest.warns(mf.MomentfitWarning, match="Firm 3"):
+            mf.gmm_fit(ours)
