@@ -17,7 +17,7 @@ from momentfit.errors import SpecificationError
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.models import freeze_vcov
 from momentfit.generics.remodel import kernapply
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, counts_of_effects
 from momentfit.models.defaults import moments
 from momentfit.options import flag, real, spelling, vector
 from momentfit.remodel.base import Changes, Mapped, Step
@@ -101,11 +101,12 @@ class Smooth(Step):
 
     def fields(self, parent: MomentModel) -> dict[str, Any]:
         reach = len(self.window.weights) // 2
+        settings: dict[str, Any] = {"vcov": MDS(), "smoothing": self.window}
         if self.axis is None:
             rows = parent.sample_rows.take(np.arange(reach, parent.n - reach))
-        else:
+        else:  # Even if the windows are as many as the rows, the effects' levels are not theirs.
             rows = _centres(parent, reach)
-        settings = {"vcov": MDS(), "obs_weights": None, "smoothing": self.window}
+            settings |= {"obs_weights": None, "absorbed_effects": counts_of_effects(parent)}
         return {"n": rows.n, "origin": rows} | settings
 
     def words(self, model: Mapped) -> str:

@@ -74,3 +74,10 @@ def test_they_are_named_and_must_not_be_zero():
     assert "analytic weights from share" in str(mf.summary(mf.tsls(pair(mf.moment_model)[0])))
     with pytest.raises(mf.DataError, match="count is zero"):
         mf.moment_model(G, data=DATA, obs_weights=mf.AnalyticWeights("count"))
+
+
+def test_absorbing_equals_dummies():
+    ours = mf.moment_model("y ~ [x ~ z1 + z2]", data=DATA, obs_weights=WEIGHTS, absorb="group")
+    dummies = mf.moment_model("y ~ C(group) + [x ~ z1 + z2]", data=DATA, obs_weights=WEIGHTS)
+    for estimator in (mf.tsls, mf.kclass_fit):
+        close(*(mf.confint(estimator(m), "x", small=True) for m in (ours, dummies)))

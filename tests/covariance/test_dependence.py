@@ -340,3 +340,18 @@ def test_every_fit_tells_of_doubtful_entities():
     for _ in range(2):
         with pytest.warns(mf.MomentfitWarning, match="Firm 3"):
             mf.gmm_fit(ours)
+
+
+@pytest.mark.parametrize("name", ["gaps", "entities", "periods", "cone"])
+def test_absorbing_equals_dummies(name):
+    spec, data = KERNELS[name][0], DATA.assign(y=DATA.y.where(DATA.index % 7 > 0))
+    ours = model(spec, data, absorb="group")
+    both = (f"{formula} + C(group)" for formula in (EQUATION, INSTRUMENTS))
+    dummies = mf.moment_model(*both, data=data, vcov=spec)
+    close(*(mf.confint(mf.tsls(m), ["x", "w"], small=True) for m in (ours, dummies)))
+    close(*(mf.ar_test(m, {"x": 0.45}).pvalue for m in (ours, dummies)))
+
+
+def test_the_sums_of_periods_lose_no_degrees_of_freedom_to_effects():
+    fit = mf.gel_fit(model(mf.DriscollKraay(DATA.year % 30), absorb="group"))
+    assert mf.summary(fit, small=True).df == fit.model.n - 2 < 40

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import momentfit as mf
 from tests.support.catalogue import (
     COVARIANCES,
+    EFFECTS,
     ESTIMATORS,
     LEARNING,
     MODELS,
@@ -90,6 +91,7 @@ def test_a_neutral_step_changes_nothing(kind, data, name):
     assume(name != "unit counts" or ("HAC" not in case.covariance and kind != "simulated"))
     # Sampling weights leave no homoskedastic covariance, and the k-class reads one plain equation.
     assume(name != "unit weights" or (case.covariance != "IID" and case.estimator != "3SLS"))
+    assume((kind, name) != ("treatment", "merge of one"))  # A system is no treatment model.
     assume(case.estimator != "LIML" or name not in ("merge of one", "shift and back"))
     assume(
         name != "merge of one"
@@ -208,7 +210,8 @@ def test_a_restriction_equals_substitution(kind, data):
 @settings(seeded, max_examples=max(EXAMPLES // 3, 1))
 @given(st.data())
 def test_n_jobs_changes_nothing(kind, data):
-    case = draw(data, kind, covariances=[c for c in COVARIANCES if c not in NO_SERIES])
+    drawn = ["Cluster"] if "absorbed" in kind else [c for c in COVARIANCES if c not in NO_SERIES]
+    case = draw(data, kind, covariances=drawn)
     fit = ESTIMATORS[case.estimator](case.apply(case.base()))
     alone = mf.bootstrap(fit, 3, seed=1, n_jobs=1)
     with joblib.parallel_config(backend=data.draw(st.sampled_from(["loky", "threading"]))):
@@ -275,3 +278,15 @@ def test_a_redundant_equation_changes_nothing(data):
         figures = case.figures(three)
     extra = np.add.outer([two.k, three.k + two.k], range(3)).ravel()
     close(np.delete(figures, extra), case.figures(two), 2e-5, 1e-6)
+
+
+@seeded
+@given(st.data(), st.sampled_from(["2SLS", "LIML"]), st.booleans())
+def test_absorbing_equals_dummies(data, estimator, counted):
+    case = draw(data, "absorbed", without=["restrict", "shift"], covariances=("IID", "MDS"))
+    settings = {"vcov": COVARIANCES[case.covariance]}
+    settings |= {"obs_weights": mf.FrequencyWeights("count")} if counted else {}
+    dummies = "".join(f" + C({name})" for name in EFFECTS)
+    plain = mf.moment_model(EQUATION + dummies, INSTRUMENTS + dummies, data=case.data, **settings)
+    fits = (ESTIMATORS[estimator](case.apply(m)) for m in (case.base(**settings), plain))
+    close(*(mf.confint(fit, ["x", "w"], df_adj=True) for fit in fits))
