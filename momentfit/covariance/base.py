@@ -23,10 +23,8 @@ from momentfit.generics.private import describe, linear_layout
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments, require_theta
 from momentfit.models.regression import RegressionModel
-from momentfit.numerics import blocks
-from momentfit.numerics.blocks import Blocks
 from momentfit.remodel.base import Mapped
-from momentfit.types import FloatArray, IntArray
+from momentfit.types import FloatArray
 
 STANDARD = (IID, MDS, Cluster, HAC, DriscollKraay, Conley)
 """The package's own covariances."""
@@ -48,15 +46,6 @@ def centred_rows(model: MomentModel, theta: FloatArray) -> FloatArray:
     rows, weights = moments(model, theta), model.row_weights
     mean = weights.mean(rows) if model.centered_vcov else 0.0
     return (rows if weights.scale is None else rows * weights.scale[:, None]) - mean
-
-
-def centred_sums(
-    model: MomentModel, rows: Blocks, mean: FloatArray, codes: IntArray, count: int
-) -> FloatArray:
-    """The sums of the u_i within groups."""
-    weights = model.row_weights
-    (sums,) = blocks.group_sums(rows, [(codes, count)], len(mean), weights.values)
-    return sums - np.outer(np.bincount(codes, weights.counts, count), mean * model.centered_vcov)
 
 
 def smoothing_scale(model: MomentModel) -> float:

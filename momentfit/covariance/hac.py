@@ -3,9 +3,10 @@
 import attrs
 import numpy as np
 
-from momentfit.covariance.base import centred_rows, centred_sums
+from momentfit.covariance.base import centred_rows
 from momentfit.covariance.series import axis_of, bandwidth_of, window_of
 from momentfit.covariance.specs import HAC, DriscollKraay
+from momentfit.covariance.sums import centred_sums
 from momentfit.data.order import check_order
 from momentfit.errors import DataError
 from momentfit.generics.models import freeze_vcov, moment_vcov

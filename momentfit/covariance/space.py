@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.base import centred_sums
 from momentfit.covariance.specs import Conley
+from momentfit.covariance.sums import centred_sums
 from momentfit.data.sample import Reference, Sample, label_of
 from momentfit.data.tables import Table
 from momentfit.data.timeline import refuse_missing

@@ -17,7 +17,7 @@ from momentfit.errors import SpecificationError
 from momentfit.generics.estimators import solve_gmm
 from momentfit.generics.models import freeze_vcov
 from momentfit.generics.remodel import kernapply
-from momentfit.models.base import MomentModel, counts_of_effects
+from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments
 from momentfit.options import flag, real, spelling, vector
 from momentfit.remodel.base import Changes, Mapped, Step
@@ -104,9 +104,8 @@ class Smooth(Step):
         settings: dict[str, Any] = {"vcov": MDS(), "smoothing": self.window}
         if self.axis is None:
             rows = parent.sample_rows.take(np.arange(reach, parent.n - reach))
-        else:  # Even if the windows are as many as the rows, the effects' levels are not theirs.
-            rows = _centres(parent, reach)
-            settings |= {"obs_weights": None, "absorbed_effects": counts_of_effects(parent)}
+        else:
+            rows, settings["obs_weights"] = _centres(parent, reach), None
         return {"n": rows.n, "origin": rows} | settings
 
     def words(self, model: Mapped) -> str:
