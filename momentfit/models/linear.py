@@ -105,7 +105,7 @@ def _explained(model: LinearModel, theta: FloatArray) -> FloatArray:
 @fitted.register(LinearModel)
 def _linear_fitted(model: LinearModel, theta: FloatArray | None = None) -> FloatArray:
     values, removed = _explained(model, require_theta(theta, model)), model.store.removed
-    if removed is None:
+    if removed is None or model._absorbed_effects is None:  # An auxiliary model may shed them.
         return values
     return values + effects_of(model).dummies.times(removed[:, model.response_position])
 

@@ -355,3 +355,12 @@ def test_absorbing_equals_dummies(name):
 def test_the_sums_of_periods_lose_no_degrees_of_freedom_to_effects():
     fit = mf.gel_fit(model(mf.DriscollKraay(DATA.year % 30), absorb="group"))
     assert mf.summary(fit, small=True).df == fit.model.n - 2 < 40
+
+
+@pytest.mark.parametrize("name", ["gaps", "periods"])
+def test_the_tools_with_absorbed_effects(name):
+    spec, kernel = KERNELS[name]
+    ours, theirs = (model(each, absorb="group") for each in (spec, Dense(kernel(DATA))))
+    for tool, run in (ESTIMATES | WEAK).items():
+        if tool != "K" or not isinstance(spec, mf.HAC):
+            close(run(ours), run(theirs), 2e-5, 1e-7)
