@@ -7,6 +7,7 @@ import momentfit.applications.panel.serial
 import momentfit.applications.panel.summary
 import momentfit.covariance.hac
 import momentfit.covariance.independent
+import momentfit.covariance.space
 import momentfit.distributed.covariance
 import momentfit.estimators.gmm.steps
 import momentfit.estimators.one_call

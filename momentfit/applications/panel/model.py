@@ -13,7 +13,7 @@ from momentfit.applications.panel.equations import Arrays
 from momentfit.applications.panel.instruments import Key, Source
 from momentfit.applications.panel.places import Places
 from momentfit.applications.panel.sizes import check_size
-from momentfit.covariance.specs import HAC, PanelIID
+from momentfit.covariance.specs import PanelIID
 from momentfit.covariance.weights import MomentWeights, RootWeights
 from momentfit.data.calendar import Calendar
 from momentfit.data.tables import Table
@@ -93,11 +93,6 @@ class PanelModel(BuiltModel):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        if isinstance(self.vcov, HAC):
-            raise SpecificationError(
-                "HAC does not apply to a panel: its rows are entities, which have no order. "
-                "MDS already allows for any correlation over time within an entity."
-            )
         if isinstance(self.vcov, PanelIID) and self.row_weights.scale is not None:
             raise SpecificationError(
                 "PanelIID needs a panel_model without sampling weights, under which no covariance "

@@ -8,7 +8,7 @@ import pandas as pd
 
 from momentfit.covariance.absorbed import rows_left
 from momentfit.covariance.clusters import groupings, independent_units
-from momentfit.covariance.specs import HAC, Cluster, covariance_spec
+from momentfit.covariance.specs import HAC, Cluster, DriscollKraay, covariance_spec
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.hollow import rows_at_hand
@@ -33,8 +33,7 @@ def _option(options: Mapping[str, Any], name: str) -> Any:
 def _clusters(model: MomentModel) -> int:
     """The least count of clusters that have some weight."""
     spec, scale = model.vcov, model.row_weights.scale
-    assert isinstance(spec, Cluster)
-    if scale is None or not rows_at_hand(model):
+    if not isinstance(spec, Cluster) or scale is None or not rows_at_hand(model):
         return independent_units(model)[0]
     single = groupings(spec, model)[: len(spec.cluster)]
     return min(len(np.unique(grouping.codes[scale > 0])) for grouping in single)
@@ -49,10 +48,10 @@ def correction(fit: Fit, options: Mapping[str, Any]) -> tuple[float, int]:
     # Absorbed effects have put n/(n − a) into S already, or (n − 1)/(n − a) under clusters.
     lost = model.row_weights.size - rows_left(model)
     spec, top, df = model.vcov, float(n), n - lost - k
-    if isinstance(spec, Cluster) or (rows_are_entities(model) and not summed):
-        clustered = isinstance(spec, Cluster)
+    clustered = isinstance(spec, (Cluster, DriscollKraay))
+    if clustered or (rows_are_entities(model) and not summed):
         df = (_clusters(model) if clustered else model.row_weights.size) - 1
-        top = (n - (not lost)) * (
+        top = (n - (not lost or isinstance(spec, DriscollKraay))) * (
             1 if isinstance(spec, Cluster) and spec.cadjust else (df + 1) / (df or 1)
         )
     elif isinstance(spec, HAC) and spec.adjust:

@@ -181,7 +181,7 @@ def _fit_bootstrap(
             obstacle = "A refit on all rows gives another statistic than the fit does."
         elif tested and not _heeds_recentring(refitter, sample.statistic):
             obstacle = "The test does not follow recentred moments. Use scheme='implied'."
-    if isinstance(plan.units, CircularBlocks):
+    if type(plan.units) is CircularBlocks:
         check_order(plan.sample.sample_rows)
     if inflation(fit.model) > _MARKED_INFLATION:
         warn(
