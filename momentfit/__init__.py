@@ -12,9 +12,18 @@ from momentfit.applications.stable import char_stable
 from momentfit.applications.stages.distance import DistanceModel, distance_model
 from momentfit.applications.stages.joint import JointFit, joint
 from momentfit.applications.stages.plug_in import plug_in
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.specs import (
+    HAC,
+    IID,
+    MDS,
+    Cluster,
+    Conley,
+    DriscollKraay,
+    MomentCovariance,
+    PanelIID,
+)
 from momentfit.covariance.weights import MomentWeights
-from momentfit.data.obs_weights import FrequencyWeights, SamplingWeights
+from momentfit.data.obs_weights import AnalyticWeights, FrequencyWeights, SamplingWeights
 from momentfit.dispatch import Generic, generic, seal
 from momentfit.errors import (
     ConvergenceWarning,
@@ -156,6 +165,7 @@ __all__ = [
     "HAC",
     "IID",
     "MDS",
+    "AnalyticWeights",
     "AteFit",
     "Balance",
     "BootstrapResult",
@@ -164,12 +174,14 @@ __all__ = [
     "Comparison",
     "ConfidenceRegion",
     "ConfidenceSet",
+    "Conley",
     "Convergence",
     "ConvergenceWarning",
     "CressieRead",
     "DataError",
     "DeltaResult",
     "DistanceModel",
+    "DriscollKraay",
     "EffectiveF",
     "FTest",
     "Fit",
@@ -199,6 +211,7 @@ __all__ = [
     "NumericalWarning",
     "Optimizer",
     "PanelFit",
+    "PanelIID",
     "PanelModel",
     "Problem",
     "Remodel",

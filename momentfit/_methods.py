@@ -4,9 +4,13 @@ import momentfit.applications.ate.balance
 import momentfit.applications.ate.effects
 import momentfit.applications.ate.influence
 import momentfit.applications.panel.influence
+import momentfit.applications.panel.remodelling
+import momentfit.applications.panel.serial
+import momentfit.applications.panel.summary
 import momentfit.applications.stages.distance_fit
 import momentfit.covariance.hac
 import momentfit.covariance.independent
+import momentfit.covariance.space
 import momentfit.distributed.covariance
 import momentfit.estimators.gmm.steps
 import momentfit.estimators.one_call

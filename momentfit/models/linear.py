@@ -105,7 +105,7 @@ def _explained(model: LinearModel, theta: FloatArray) -> FloatArray:
 @fitted.register(LinearModel)
 def _linear_fitted(model: LinearModel, theta: FloatArray | None = None) -> FloatArray:
     values, removed = _explained(model, require_theta(theta, model)), model.store.removed
-    if removed is None:
+    if removed is None or model._absorbed_effects is None:  # An auxiliary model may shed them.
         return values
     return values + effects_of(model).dummies.times(removed[:, model.response_position])
 
@@ -163,7 +163,7 @@ def _linear_jacobian(
 
 @iid_factor.register(LinearModel, relies_on=DEFINITION)
 def _linear_iid_factor(model: LinearModel, theta: FloatArray) -> CovarianceRoot | None:
-    if model.row_weights.scale is not None:
+    if not model.row_weights.keeps_iid:
         return None
     errors = model.store.root(model.row_weights) @ model._layout.coefficients(theta)
     return CovarianceRoot(linalg.norms(errors) * model._form.basis.T)

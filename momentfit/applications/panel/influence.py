@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from momentfit.applications.panel.fit import PanelFit, panel_df_factor
+from momentfit.applications.panel.fit import PanelFit, panel_df_factor, under_mds
+from momentfit.covariance.specs import PanelIID
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.inference import vcov
 from momentfit.generics.stages import influence
@@ -28,8 +29,13 @@ def _panel_influence(
     windmeijer: bool = False,
 ) -> FloatArray:
     options = {"rob_to_miss": rob_to_miss, "sandwich": sandwich, "windmeijer": windmeijer}
-    if fit.type == "twostep" and fit.efficient and not any(options.values()):
+    held = fit.efficient and not isinstance(fit.model.vcov, PanelIID)
+    if fit.type == "twostep" and held and not any(options.values()):
         rows = lifted_rows(fit, _at_first_step)
     else:
-        rows = influence.dispatch(GmmFit)(fit, **options)
-    return rows * np.sqrt(panel_df_factor(fit)) if flag("df_adj", df_adj) else rows
+        rows = influence.dispatch(GmmFit)(under_mds(fit) if rob_to_miss else fit, **options)
+    return (
+        rows * np.sqrt(panel_df_factor(fit, {"model_vcov": "MDS"}))
+        if flag("df_adj", df_adj)
+        else rows
+    )

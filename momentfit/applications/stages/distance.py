@@ -143,7 +143,7 @@ def _vector(values: Any, what: str) -> FloatArray:
 
 def _read_covariance(given: Any, every: list[str], names: list[str], named: bool) -> FloatArray:
     """The block for `names` of a covariance of the targets `every`, or of those alone."""
-    if given is None or isinstance(given, (str, MomentCovariance)):
+    if given is None or isinstance(given, (str, MomentCovariance, type)):
         raise SpecificationError(
             "vcov must be the covariance matrix of the targets: there are no rows to estimate it "
             "from. Only a fit as the target brings its own."
@@ -285,7 +285,7 @@ def _targets_data(model: MomentModel) -> Any:
 def _distance_update(model: MomentModel, **changes: Any) -> Any:
     if "data" in changes or changes.get("smooth") or changes.get("obs_weights") is not None:
         no_rows(f"update with {listing(changes)}")
-    if not isinstance(changes.get("vcov", ""), (str, MomentCovariance)):
+    if "vcov" in changes and not isinstance(changes["vcov"], Given):
         changes["target_vcov"] = changes.pop("vcov")
     return update.dispatch(MomentModel)(model, **changes)
 

@@ -10,7 +10,7 @@ from momentfit.applications.stages.distance import DistanceModel, no_rows, targe
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import finish_fit
-from momentfit.generics.inference import estfun, fit_eta, mom_fct
+from momentfit.generics.inference import estfun, fit_eta, mom_fct, vcov
 from momentfit.generics.private import data_model, describe, small_sample_vcov
 from momentfit.generics.remodel import convert
 from momentfit.generics.report import summary_parts
@@ -18,6 +18,7 @@ from momentfit.generics.resampling import bootstrap
 from momentfit.generics.stages import influence, moment_fit
 from momentfit.inference.results import two_sided_quantile
 from momentfit.inference.vcov.gmm import gmm_response
+from momentfit.keywords import Keywords
 from momentfit.models.defaults import mean_of
 from momentfit.options import flag, listing
 from momentfit.report.canvas import axes, label_axes, register_plots
@@ -41,7 +42,16 @@ def _distance_stamp(model: DistanceModel, fit: GmmFit) -> GmmFit:
     return convert(fit, DistanceFit) if type(fit) is GmmFit else fit
 
 
-@influence.register(DistanceFit)
+@vcov.register(DistanceFit)
+def _distance_vcov(fit: DistanceFit, theta: None = None, **options: Any) -> Any:
+    usual = vcov.dispatch(GmmFit)
+    options = Keywords.of(usual, "vcov").respell(options)
+    if asked := [name for name in ("df_adj", "rob_to_miss", "model_vcov") if options.get(name)]:
+        no_rows(listing(asked))
+    return usual(fit, theta, **options)
+
+
+@influence.register(DistanceFit, relies_on=[vcov])
 def _distance_influence(
     fit: DistanceFit, *, rob_to_miss: bool = False, sandwich: bool | None = None
 ) -> FloatArray:
@@ -56,7 +66,7 @@ def _distance_influence(
 @mom_fct.register(object, DistanceFit)
 @estfun.register(DistanceFit)
 def _no_conditions(*args: Any) -> NoReturn:
-    no_rows("rob_to_miss, like mom_fct and estfun,")
+    no_rows("Each of mom_fct, fit_eta and estfun")
 
 
 @bootstrap.register(DistanceFit)
@@ -83,8 +93,7 @@ def _distance_summary(thing: DistanceFit, fit: Fit, vcov_options: Options) -> Pa
     yield from summary_parts.dispatch(GmmFit)(thing, fit, vcov_options)
     if (source := targets_of(fit.model)[0].source) is not None:
         yield "Targets from", describe.raw(source)
-    tests = moment_fit(fit)[["statistic", "pvalue"]].rename(columns={"statistic": "z of the gap"})
-    yield "Targets", _targets(fit).join(tests.round({"z of the gap": 3}))
+    yield "Targets, with a z test of each gap", _targets(fit).join(moment_fit(fit).iloc[:, 2:])
 
 
 def _draw_targets(fit: DistanceFit, ax: "Axes | None", *, level: float = 0.95) -> "Axes":

@@ -89,18 +89,20 @@ def joint(fits: Mapping[Any, Fit], *, vcov: str | MomentCovariance | None = None
     spec = checked_choice(union, common_choice(parts) if vcov is None else vcov)
     wholes = {key: coef(fit, full=True) for key, fit in fits.items()}
     names = [f"{key}.{name}" for key, whole in wholes.items() for name in whole.index]
+    theta = np.concatenate(list(wholes.values()))
     model = JointRows(
         n=union.n,
         origin=union,
         par_names=names,
         mom_names=names,
+        theta0=theta,
         vcov=spec,
         obs_weights=frequencies(union, parts),
     )
     notes = [f"{key}: {n}" for key, fit in fits.items() for n in (*fit.model.notes, *fit.notes)]
     found = JointFit(
         model=model,
-        theta=np.concatenate(list(wholes.values())),
+        theta=theta,
         convergence=_convergence(fits),
         notes=tuple(notes),
         fits=dict(fits),
@@ -162,7 +164,7 @@ def _no_moments(thing: object, *args: Any, **options: Any) -> NoReturn:
 
 @describe.register((JointFit, JointRows))
 def _joint_description(thing: JointFit | JointRows) -> str:
-    return f"joint fit of {listing(thing.fits)}" if isinstance(thing, JointFit) else "several fits"
+    return f"joint fit of {listing(thing.fits)}" if isinstance(thing, JointFit) else "a set of fits"
 
 
 @summary_parts.register(JointFit)

@@ -380,5 +380,5 @@ def _plugged_description(thing: PluggedModel) -> str:
 @summary_parts.register(PluggedModel)
 def _plugged_summary(thing: PluggedModel, fit: Fit, vcov_options: Options) -> Parts:
     first, second = (len(thing.union.places[part]) for part in (_FIRST, _SECOND))
-    how = f"{describe.raw(thing.first.fit)} on {first:,} rows; the second has {second:,}"
-    yield "First stage", f"{how}. Errors and tests allow for it"
+    yield "First stage", f"{describe.raw(thing.first.fit)}, whose error is allowed for"
+    yield "Rows", f"{first:,} in the first stage, {second:,} in the second"

@@ -38,6 +38,8 @@ class Union(Sample):
     parts: Mapping[str, Sample]
     places: Mapping[str, IntArray]
     """Where each part's rows stand."""
+    length: int
+    """How long the data are, if the labels are only positions in them."""
     of_entities: bool
     has_effects: bool
     """Whether any part, or any part of one, has absorbed effects."""
@@ -81,11 +83,21 @@ class Union(Sample):
         return len(np.unique(np.concatenate([self.places[part] for part in parts]))) == self.n
 
 
+def _union_under(sample: Sample) -> Union | None:
+    """The union of which these are some rows or all, if there is one."""
+    if isinstance(sample, Union):
+        return sample
+    return None if sample.parent is None else _union_under(sample.parent)
+
+
 def _column_names(sample: Sample) -> set[str]:
-    while sample.parent is not None and not isinstance(sample, Union):
-        sample = sample.parent
-    inner = map(_column_names, sample.parts.values()) if isinstance(sample, Union) else ()
+    inner = map(_column_names, union.parts.values()) if (union := _union_under(sample)) else ()
     return set(sample.table.names).union(*inner)
+
+
+def _length(sample: Sample) -> int:
+    union = None if sample.table.labelled else _union_under(sample)
+    return sample.table.n if union is None else union.length
 
 
 def _labels(samples: Mapping[str, Sample]) -> dict[str, "pd.Index[Any]"]:
@@ -93,15 +105,18 @@ def _labels(samples: Mapping[str, Sample]) -> dict[str, "pd.Index[Any]"]:
     tables = [sample.table for sample in samples.values()]
     if all(table.labelled for table in tables):
         return {name: sample.index for name, sample in samples.items()}
-    frames = [table.index for table in tables if table.labelled] or [tables[0].index]
-    if any(t.n != len(frames[0]) for t in tables) or not all(map(frames[0].equals, frames)):
-        sizes = listing(f"{name} {sample.table.n}" for name, sample in samples.items())
+    lengths = {name: _length(sample) for name, sample in samples.items()}
+    first, *others = [t.index for t in tables if t.labelled] or [
+        pd.RangeIndex(max(lengths.values()))
+    ]
+    if set(lengths.values()) != {len(first)} or not all(map(first.equals, others)):
+        sizes = listing(f"{name} {length}" for name, length in lengths.items())
         raise DataError(
             "Data without an index are matched by position, so all must be equally long and in "
             f"one order. The numbers of rows are: {sizes}. Give pandas frames whose index labels "
             "say which rows are the same."
         )
-    return {name: frames[0][sample.table_rows] for name, sample in samples.items()}
+    return {n: s.index if s.table.labelled else first[s.index] for n, s in samples.items()}
 
 
 def _matched(
@@ -162,11 +177,13 @@ def _check_same_units(union: Union, one: str, other: str) -> None:
 
 
 def _is_by_entity(model: MomentModel) -> bool:
-    return rows_are_entities(model) or getattr(model.sample_rows, "of_entities", False)
+    return rows_are_entities(model) or getattr(
+        _union_under(model.sample_rows), "of_entities", False
+    )
 
 
 def _inherits_effects(model: MomentModel) -> bool:
-    return bool(getattr(model.sample_rows, "has_effects", False))
+    return bool(getattr(_union_under(model.sample_rows), "has_effects", False))
 
 
 def union_of(parts: Parts) -> Union:
@@ -180,14 +197,13 @@ def union_of(parts: Parts) -> Union:
                 f"{entity[0]}, and an index of that name."
             )
     index, places = _matched(samples, _labels(samples))
-    tables = [sample.table for sample in samples.values()]
-    rows: dict[str, Any] = {"table": Table(index, ())}
-    if not any(table.labelled for table in tables):  # The labels are positions, and stay so.
-        table = Table.empty(tables[0].n)
-        rows = {"table": table, "parent": Sample(table), "rows": index.to_numpy()}
-    effects = any(_inherits_effects(part) or counts_of_effects(part) for part in parts.values())
     union = Union(
-        **rows, parts=samples, places=places, of_entities=panel is not None, has_effects=effects
+        table=Table(index, (), labelled=any(each.table.labelled for each in samples.values())),
+        parts=samples,
+        places=places,
+        length=max(map(_length, samples.values())),
+        of_entities=panel is not None,
+        has_effects=any(_inherits_effects(p) or counts_of_effects(p) for p in parts.values()),
     )
     for one, other in itertools.combinations(parts, 2):
         _check_same_units(union, one, other)
@@ -204,7 +220,7 @@ def frequencies(union: Union, parts: Parts) -> FrequencyWeights | None:
     return FrequencyWeights(OnRows(gathered.rename("the parts' counts"), union))
 
 
-def checked_choice(union: Sample, vcov: str | MomentCovariance) -> MomentCovariance:
+def checked_choice(union: Union, vcov: str | MomentCovariance) -> MomentCovariance:
     """A covariance for the union, all of whose rows must have the columns that it reads."""
     spec = without_homoskedasticity(covariance_spec(vcov))
     for name, column in union.needs(spec, None).items():
@@ -213,7 +229,7 @@ def checked_choice(union: Sample, vcov: str | MomentCovariance) -> MomentCovaria
                 f"{name} is missing in {gaps} of the {union.n} rows, which the fits have used. "
                 "Fill it in, or fit each part under this vcov, which leaves such rows out."
             )
-    if getattr(union, "of_entities", False) and isinstance(spec, HAC):
+    if union.of_entities and isinstance(spec, HAC):
         raise SpecificationError("HAC does not apply to a panel's entities, which have no order.")
     return spec
 

@@ -17,7 +17,6 @@ from momentfit.inference.vcov.sandwich import response, sandwich_of, solver_of
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.numerics import derivatives, linalg
-from momentfit.remodel.independence import absorb_weights
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray
 
@@ -46,7 +45,7 @@ def _slope(
     """∂(Sλ)/∂θ′. Where it takes differences, `steps` are changes of θ that move S appreciably."""
     held = reconfigure(model, vcov=spec)
     if is_standard(model, spec) and rows_at_hand(model):
-        terms = terms_of(spec, absorb_weights(model), theta, smoothing_scale(model))
+        terms = terms_of(spec, model, theta, smoothing_scale(model))
         return terms.slope(lambda_) * inflation(held)
 
     def pulled(at: FloatArray) -> FloatArray:
