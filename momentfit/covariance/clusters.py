@@ -1,6 +1,7 @@
 """S(θ) for clustered rows."""
 
 import itertools
+import sys
 from typing import Any
 
 import attrs
@@ -9,7 +10,7 @@ import pandas as pd
 
 from momentfit.covariance.series import timeline_of, window_of
 from momentfit.covariance.space import neighbours_of
-from momentfit.covariance.specs import HAC, SERIAL, Cluster, Conley, DriscollKraay
+from momentfit.covariance.specs import HAC, SERIAL, Cluster, Conley, DriscollKraay, Given
 from momentfit.data.labels import check_labels
 from momentfit.data.sample import Sample, label_of
 from momentfit.errors import DataError, Note, quietly, warn
@@ -128,6 +129,8 @@ def independent_units(model: MomentModel) -> tuple[int, str]:
     spec = model.vcov
     if isinstance(spec, Cluster):
         return min(cluster_counts.raw(model.sample_rows, spec, model)), "clusters"
+    if isinstance(spec, Given):  # Its rank is no accident of a small sample.
+        return sys.maxsize, "rows"
     if (codes := unit_codes(model)[0]) is None:
         return model.n, "rows"
     count = int(np.count_nonzero(np.bincount(codes, model.row_weights.counts)))

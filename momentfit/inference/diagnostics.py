@@ -8,13 +8,14 @@ from scipy import special
 from momentfit.covariance.base import row_scale
 from momentfit.covariance.weights import root_of
 from momentfit.errors import quietly
-from momentfit.estimators.gel.fits import GelFit
+from momentfit.estimators.gel.fits import GelFit, has_plain_rows
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.doors import frame
 from momentfit.generics.stages import moment_fit
-from momentfit.inference.vcov.gel import gel_response
+from momentfit.inference.vcov.gel import covariance_of_mean, gel_response
 from momentfit.inference.vcov.gmm import gmm_response
 from momentfit.inference.vcov.sandwich import solver_of, with_exact_moments
+from momentfit.models.base import MomentModel
 from momentfit.models.defaults import jacobian_of, mean_of, moments
 from momentfit.numerics import blocks, factors, linalg
 from momentfit.numerics.factors import CovarianceRoot
@@ -24,6 +25,14 @@ from momentfit.types import FloatArray
 _FITTED = 1e-6  # An error below this share of the moment's own is rounding in the projection.
 _EXACT = 1e-7  # The share of its size that stands for the spread of a moment that has none.
 _LOST = 1e-8  # A parameter with this share of its slope left has only numerical noise.
+
+
+def _gel_factor(model: MomentModel, g: FloatArray) -> CovarianceRoot:
+    """The uncentred S that GEL's covariance rests on."""
+    weights = model.row_weights
+    if not has_plain_rows(model):
+        return factors.any_factor(covariance_of_mean(model, g) * weights.size)
+    return CovarianceRoot(blocks.gram_root(g, weights.all_shares()) * np.sqrt(row_scale(model)))
 
 
 @attrs.frozen(eq=False)
@@ -42,8 +51,7 @@ class Linearised:
         if isinstance(fit, GmmFit):
             factor, response = fit.factor, gmm_response(fit) if model.k else response
         else:
-            root = blocks.gram_root(moments(model, theta), model.row_weights.all_shares())
-            factor = CovarianceRoot(root * np.sqrt(row_scale(model)))
+            factor = _gel_factor(model, moments(model, theta))
             if model.k:
                 regular = fit.regular
                 names = regular.active.mom_names, regular.model.mom_names

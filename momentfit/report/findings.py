@@ -96,8 +96,16 @@ def _few_units(fit: Fit, options: Options) -> Iterator[str]:
     if units is not None and fit.convergence.status != "evaluated":
         size = round(units.effective_count)
         uneven = f", so unequal that they count as {size}," * (size < units.count)
+        fact = (
+            f"With {units.count} {units.word}{uneven} these standard errors tend to be too small."
+        )
         yield (
-            f"With {units.count} {units.word}{uneven} these standard errors tend to be too small. "
-            + ("Pass" if spec is None else "Give the model that covariance, and pass")
-            + f" jackknife=True{'' if balances_rows(fit.model) else ', or test by wild_test'}."
+            fact
+            if fit.call is None
+            # Without a call, nothing can be refitted.
+            else (
+                f"{fact} "
+                + ("Pass" if spec is None else "Give the model that covariance, and pass")
+                + f" jackknife=True{'' if balances_rows(fit.model) else ', or test by wild_test'}."
+            )
         )

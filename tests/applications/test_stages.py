@@ -196,7 +196,12 @@ def test_the_tools_take_corrected_rows():
         (lambda first: mf.plug_in(second(), first.model, FIX), "must be a fit"),
         (lambda first: mf.plug_in(mf.rest_model(second(), "b = p1"), first, FIX), "involves p1"),
         (lambda first: mf.update(mf.plug_in(second(), first, FIX), data=DATA), "new data"),
-        (lambda first: mf.plug_in(mf.update(second(), smooth=True), first, FIX), "smoothed"),
+        (
+            lambda first: mf.plug_in(
+                mf.update(second(), smooth=mf.Smoothing.window("truncated", 1)), first, FIX
+            ),
+            "smoothed",
+        ),
     ],
 )
 def test_plug_in_names_what_is_wrong(call, words):
@@ -210,3 +215,31 @@ def test_an_estimate_inside_an_indicator_is_not_passed_off_as_harmless():
     below = mf.moment_model(lambda t, y: (y < t[1]) - t[0], y, theta0={"share": 0.5, "mu": 1})
     with pytest.warns(mf.NumericalWarning, match="jump"):
         mf.gmm_fit(mf.plug_in(below, mean))
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        mf.HAC("bartlett", 3, prewhite=0, adjust=False, time="t"),
+        mf.DriscollKraay("group", bw=2),
+        mf.Conley("z2", "z3", 60, "bartlett"),
+    ],
+)
+def test_times_and_places_are_read_from_the_parts(spec):
+    data = DATA.assign(t=DATA.index).sample(frac=1, random_state=0)
+    early, late = data.query("t % 2 == 0 and t < 80"), data.query("t % 2 == 0 and t > 40")
+    whole = mf.moment_model("y ~ x", data=data, vcov=spec)
+    fits = {
+        j: mf.gmm_fit(mf.subset(whole, data.t.isin(part.t))) for j, part in enumerate((early, late))
+    }
+    found = mf.joint(fits)
+    close(found.bse, np.concatenate([fit.bse for fit in fits.values()]))
+    known = mf.gmm_fit(mf.rest_model(whole, "x = 0.5"))
+    close(
+        mf.gmm_fit(mf.plug_in(whole, known, {"x": "x"}), "onestep").bse,
+        mf.gmm_fit(known.model, "onestep").bse,
+        1e-3,
+    )
+    assert np.isfinite(
+        mf.joint({"el": mf.gel_fit(whole)} if spec.references[0] != "z2" else fits).bse
+    ).all()

@@ -53,7 +53,7 @@ def test_exact_moments_are_restrictions():
         rows, found = mf.influence(fit), mf.sensitivity(fit)
         close(rows.T @ rows, mf.vcov(fit))
         close(found.matrix @ mf.eval_d_moment(fit.model, fit.theta), -np.eye(4), atol=1e-8)
-        assert np.isinf(found.drop["one"]).all() and np.isfinite(found.drop["z1"]).all()
+        assert np.isfinite(found.drop).all(axis=None)
         assert mf.moment_fit(fit).loc["one", "std_error"] == 0
     without = mf.sensitivity(mf.gmm_fit(line(DATA.drop(3)), "iter")).drop_optimal
     close(mf.sensitivity(fits[0]).drop_optimal.loc["x", "z1"], without.loc["x", "z1"], 0.1)

@@ -31,7 +31,8 @@ def test_a_joint_of_one_fit_has_its_covariance(kind, data):
 def test_steps_commute_with_plugging_in(kind, data):
     case = draw(data, kind, without=("subset", "restrict", "LIML", "3SLS"), covariances=ROBUST)
     base = case.base()
-    first, fix = mf.gmm_fit(base, "onestep"), dict.fromkeys(base.par_names[:1], base.par_names[0])
+    first = mf.lse(mf.moment_model("y ~ w", data=case.data[20:], vcov=base.vcov))
+    fix = {base.par_names[0]: "Intercept"}
     restriction = {base.par_names[-1]: 0.3} if base.k > 2 else None
 
     def steps(model):
@@ -58,7 +59,7 @@ def test_frequency_weights_equal_repeated_rows():
 @pytest.mark.parametrize("step", ["restrict", "drop", "reverse", "shift"])
 def test_a_distance_model_is_the_model_of_its_means(step):
     means = mf.moment_model(
-        ["y ~ a", "other ~ a*b", "level ~ exp(b)", "x ~ a - 1"],
+        ["y ~ a", "other ~ a*b - 0.7", "level ~ exp(b)", "x ~ a - 1"],
         data=sample(0),
         theta0={"a": 1, "b": 0.4},
     )

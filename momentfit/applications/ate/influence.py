@@ -7,8 +7,6 @@ from momentfit.errors import SpecificationError
 from momentfit.estimators.gel.fits import GelFit
 from momentfit.generics.inference import vcov
 from momentfit.generics.stages import influence, moment_fit, sensitivity
-from momentfit.inference.vcov.data_rows import on_data_rows
-from momentfit.inference.vcov.gel import gel_response
 from momentfit.options import flag
 
 
@@ -16,8 +14,7 @@ from momentfit.options import flag
 def _ate_influence(fit: AteFit, *, rob_to_miss: bool = True, sandwich: bool | None = None) -> Any:
     if flag("rob_to_miss", rob_to_miss) or not (fit.estimates_target and fit.model.k):
         return influence.dispatch(GelFit)(fit, rob_to_miss=rob_to_miss)
-    phi = Influence.of(fit, False).theta
-    return on_data_rows(fit.active, fit.estimate, phi, lambda: gel_response(fit)[0])
+    return Influence.of(fit, False).theta * fit.model.row_weights.all_shares()[:, None]
 
 
 def _with_known_target(fit: AteFit) -> AteFit:

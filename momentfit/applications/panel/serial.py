@@ -18,7 +18,7 @@ from momentfit.estimators.fit import Fit
 from momentfit.generics.inference import bread, coef, estfun, vcov
 from momentfit.generics.panel import serial_test
 from momentfit.inference.results import TestResult
-from momentfit.inference.vcov.sandwich import influence
+from momentfit.inference.vcov.sandwich import response
 from momentfit.options import plain, whole
 from momentfit.remodel.restricted import unrestricted
 from momentfit.types import FloatArray
@@ -93,8 +93,8 @@ def _white_moments(
     if not model.k:
         return own, np.empty(0)
     mean = arrays.instruments[:cut].T @ (pulled * white.shares[equations.owner[:cut]])
-    response = -influence(model, fit.estimate, root_of(fit.weights, model))
-    return own, variance * response @ mean[white.which]
+    moves = -response(model, fit.estimate, root_of(fit.weights, model))
+    return own, variance * moves @ mean[white.which]
 
 
 @serial_test.register(PanelFit)

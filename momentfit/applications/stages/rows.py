@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import attrs
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.absorbed import inflation
-from momentfit.covariance.specs import HAC, Cluster, MomentCovariance, covariance_spec
+from momentfit.covariance.specs import SERIAL, Cluster, MomentCovariance, covariance_spec
 from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.data.sample import OnRows, Reference, Sample
 from momentfit.data.tables import Table
@@ -38,8 +38,6 @@ class Union(Sample):
     parts: Mapping[str, Sample]
     places: Mapping[str, IntArray]
     """Where each part's rows stand."""
-    length: int
-    """How long the data are, if the labels are only positions in them."""
     of_entities: bool
     has_effects: bool
     """Whether any part, or any part of one, has absorbed effects."""
@@ -65,8 +63,8 @@ class Union(Sample):
         return first.reindex(range(self.n)).set_axis(self.index)
 
     def lookup(self, reference: Reference, what: str) -> "pd.Series[Any]":
-        if isinstance(reference, OnRows) and reference.sample.table is self.table:
-            return Sample.lookup(self, reference, what)
+        if isinstance(reference, OnRows) and reference.sample is self:
+            return reference.values.set_axis(self.index)
         columns, faults = {}, []
         for name, part in self.parts.items():
             try:
@@ -95,9 +93,17 @@ def _column_names(sample: Sample) -> set[str]:
     return set(sample.table.names).union(*inner)
 
 
-def _length(sample: Sample) -> int:
-    union = None if sample.table.labelled else _union_under(sample)
-    return sample.table.n if union is None else union.length
+def _within_data(index: "pd.Index[Any]", samples: Iterable[Sample]) -> dict[str, Any]:
+    """The union as rows of the data of some part, if those have them all, and so their calendar."""
+    for sample in sorted(samples, key=lambda each: not each.table.labelled):
+        root, labels = sample, sample.table.index
+        while root.parent is not None:
+            root = root.parent
+        if sample.index.equals(index):
+            return {"table": root.table, "parent": root, "rows": sample.table_rows}
+        if labels.is_unique and (rows := labels.get_indexer(index)).min() >= 0:
+            return {"table": root.table, "parent": root, "rows": rows}
+    return {"table": Table(index, ())}
 
 
 def _labels(samples: Mapping[str, Sample]) -> dict[str, "pd.Index[Any]"]:
@@ -105,7 +111,7 @@ def _labels(samples: Mapping[str, Sample]) -> dict[str, "pd.Index[Any]"]:
     tables = [sample.table for sample in samples.values()]
     if all(table.labelled for table in tables):
         return {name: sample.index for name, sample in samples.items()}
-    lengths = {name: _length(sample) for name, sample in samples.items()}
+    lengths = {name: sample.table.n for name, sample in samples.items()}
     first, *others = [t.index for t in tables if t.labelled] or [
         pd.RangeIndex(max(lengths.values()))
     ]
@@ -116,7 +122,7 @@ def _labels(samples: Mapping[str, Sample]) -> dict[str, "pd.Index[Any]"]:
             f"one order. The numbers of rows are: {sizes}. Give pandas frames whose index labels "
             "say which rows are the same."
         )
-    return {n: s.index if s.table.labelled else first[s.index] for n, s in samples.items()}
+    return {name: first[sample.table_rows] for name, sample in samples.items()}
 
 
 def _matched(
@@ -198,10 +204,9 @@ def union_of(parts: Parts) -> Union:
             )
     index, places = _matched(samples, _labels(samples))
     union = Union(
-        table=Table(index, (), labelled=any(each.table.labelled for each in samples.values())),
+        **_within_data(index, samples.values()),
         parts=samples,
         places=places,
-        length=max(map(_length, samples.values())),
         of_entities=panel is not None,
         has_effects=any(_inherits_effects(p) or counts_of_effects(p) for p in parts.values()),
     )
@@ -229,8 +234,10 @@ def checked_choice(union: Union, vcov: str | MomentCovariance) -> MomentCovarian
                 f"{name} is missing in {gaps} of the {union.n} rows, which the fits have used. "
                 "Fill it in, or fit each part under this vcov, which leaves such rows out."
             )
-    if union.of_entities and isinstance(spec, HAC):
-        raise SpecificationError("HAC does not apply to a panel's entities, which have no order.")
+    if union.of_entities and isinstance(spec, SERIAL):
+        raise SpecificationError(
+            f"{type(spec).__name__} does not apply to a panel's entities, which have no order."
+        )
     return spec
 
 

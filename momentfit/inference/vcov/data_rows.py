@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from momentfit.covariance.specs import HAC
+from momentfit.covariance.specs import HAC, SERIAL
 from momentfit.errors import SpecificationError
 from momentfit.generics.private import data_model, describe
 from momentfit.models.base import MomentModel
@@ -34,7 +34,7 @@ def _unmixed(model: MomentModel) -> tuple[MomentModel, list[Step]]:
 def _general_data_model(model: MomentModel) -> MomentModel:
     base = _unmixed(model)[0]
     # `smooth=True` declares a time series, whatever the covariance that it replaced.
-    undeclared = model.smoothing is not None and not isinstance(base.vcov, HAC)
+    undeclared = model.smoothing is not None and not isinstance(base.vcov, SERIAL)
     return reconfigure(base, vcov=HAC()) if undeclared else base
 
 

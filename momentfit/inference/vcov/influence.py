@@ -8,8 +8,9 @@ import pandas as pd
 
 from momentfit.covariance.absorbed import inflation
 from momentfit.covariance.base import covariance_of, own_covariance
-from momentfit.covariance.specs import IID, MDS, MomentCovariance
+from momentfit.covariance.specs import IID, MDS, MomentCovariance, PanelIID
 from momentfit.covariance.weights import root_of
+from momentfit.dispatch import packaged_base
 from momentfit.errors import MissingMethodError, SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gel.fits import GelFit
@@ -154,7 +155,8 @@ def _kclass_influence(
 
 def without_homoskedasticity(spec: MomentCovariance) -> MomentCovariance:
     """The choice as it applies to rows that are no instruments times residuals."""
-    return MDS() if type(spec) is IID else spec
+    packaged = packaged_base(type(spec)) is type(spec)
+    return MDS() if packaged and isinstance(spec, (IID, PanelIID)) else spec
 
 
 def has_class_covariance(model: MomentModel) -> bool:
