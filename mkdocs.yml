@@ -77,6 +77,8 @@ nav:
       - fixed-effects.md
       - panels.md
       - treatment-effects.md
+      - stages.md
+      - distance.md
       - simulated-moments.md
       - bootstrap.md
       - dask.md

@@ -15,6 +15,7 @@ from momentfit.generics.inference import spec_test, vcov
 from momentfit.generics.models import eval_moment
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import summary_parts
+from momentfit.generics.stages import influence
 from momentfit.inference.hypothesis.gel import type_and_moments
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.models.base import MomentModel
@@ -80,6 +81,9 @@ def _gel_vcov(
     if spelling("of", of, ("theta", "lambda")) == "lambda":
         full = fit.full_vcov  # λ has no fixed entries, but its formula follows that of θ.
     return covariance(attrs.evolve(fit, plain_jacobian=plain), GelFit, theta, full, **options)
+
+
+influence.register(ClassicGelFit, relies_on=[vcov])(influence.dispatch(GelFit))
 
 
 @get_imp_prob.register(ClassicGelFit)

@@ -28,6 +28,7 @@ from momentfit.generics.inference import bread, estfun, hypothesis_test, meat_gm
 from momentfit.generics.models import eval_weights
 from momentfit.generics.remodel import convert, update
 from momentfit.generics.report import summary_parts
+from momentfit.generics.stages import influence
 from momentfit.generics.weak import ar_test, clr_test, conf_set, k_test, kp_test, mop_test, sw_test
 from momentfit.inference.hypothesis.specification import overidentification
 from momentfit.models.base import MomentModel
@@ -263,3 +264,4 @@ def _classic_estfun(fit: GmmFit) -> Any:
 
 
 update.register((ClassicGmmFit, ClassicTslsFit))(updated)
+influence.register((ClassicGmmFit, ClassicTslsFit), relies_on=[vcov])(influence.dispatch(GmmFit))

@@ -49,7 +49,8 @@ def gmm_fit(
         `"onestep"` stops at the first step θ₁. `"twostep"` takes W = S(θ₁)⁻¹, and `"iter"`
         repeats that. `"cue"` lets W = S(θ)⁻¹ move with θ (Hansen, Heaton and Yaron 1996).
     weights
-        `"ident"`, a matrix or a `MomentWeights` make any `type` one step under that W.
+        `"ident"`, a matrix or a `MomentWeights` make any `type` one step under that W. So does
+        `"diagonal"`, with W = 1/diag S(θ₁).
     init_w
         The first step's W: `"ident"`, `"tsls"`, a matrix or a `MomentWeights`; or for a system
         `"EbyE"` (each equation alone).

@@ -74,9 +74,10 @@ def plot(thing: object, kind: str | None = None, *, ax: Axes | None = None, **op
     kind
         For a fit: `"residuals"` (against fitted values), `"qq"` (normal quantiles) and
         `"response"` (with the fit), which take `equation=`; `"profile"`, the least objective
-        with one parameter held (`parm=`, `span=`, `npoints=`, `level=`); and for GEL
-        `"probabilities"`, the implied ones against 1/n. The default is the last for GEL, and
-        otherwise the first.
+        with one parameter held (`parm=`, `span=`, `npoints=`, `level=`); `"moments"`, the
+        statistics of `moment_fit` (`level=`); for GEL `"probabilities"`, the implied ones against
+        1/n; and for a distance model `"targets"` (`level=`). These two are their fits' defaults;
+        otherwise it is the first. For a `Sensitivity`, the name of one of its frames.
     ax
         The axes to draw on, over whatever they hold. By default, those of a new figure.
 

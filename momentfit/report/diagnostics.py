@@ -27,13 +27,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_WRITTEN = 120  # A map of more cells has no room for their numbers.
+_DOUBLED = 1.0  # Larger rises in variance share one colour, or they would hide all the rest.
 _MOST_ACROSS = 50  # So many characters of names fit side by side under an axis.
 
 _TITLES = {
-    "standardized": "Move in standard errors, for one of the moment",
+    "standardized": "Move in standard errors, per standard error of the moment",
     "matrix": "Move for a unit shift in the moment",
     "drop": "Relative rise in variance without the moment",
-    "drop_optimal": "Relative rise in variance without the moment, under optimal weights",
+    "drop_optimal": "Relative rise in optimal variance without the moment",
 }
 
 
@@ -99,9 +100,10 @@ def _map_of(kind: str) -> Any:
             raise SpecificationError("There is no free parameter whose sensitivity could be drawn.")
         values, ax = table.to_numpy(), axes(ax)
         most = float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
+        most = _DOUBLED if kind.startswith("drop") else most
         shown = values.clip(-most, most)
         image = ax.imshow(shown, cmap="RdBu_r", vmin=-most, vmax=most, aspect="auto")
-        ax.figure.colorbar(image, ax=ax)
+        ax.figure.colorbar(image, ax=ax, extend="max" if (values > most).any() else "neither")
         for (i, j), value in np.ndenumerate(values) if values.size <= _MOST_WRITTEN else ():
             text = f"{value:.2f}" if kind != "matrix" and abs(value) < 100 else f"{value:.3g}"
             colour = "white" if abs(value) > most / 2 else "black"
@@ -127,7 +129,7 @@ def draw_moments(fit: Fit, ax: "Axes | None", *, level: float = 0.95) -> "Axes":
     ax.axhline(0, color="0.45", linewidth=0.6)
     ax.axhline(quantile, label=f"{100 * level:g}% for each moment alone", **GUIDE)
     ax.axhline(-quantile, **GUIDE)
-    ax.margins(y=0.15)
+    ax.margins(y=0.25)
     name_ticks(ax, z.index)
     return label_axes(ax, "Moment", "Mean at the estimate, in standard errors")
 

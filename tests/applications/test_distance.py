@@ -48,6 +48,9 @@ def test_labels_choose_the_targets():
         target=TARGET.set_axis([1, 2, 3, 4]), vcov=pd.DataFrame(V, *[[1, 2, 3, 4]] * 2)[::-1]
     )
     close(lags.target_vcov, V)
+    for target in (TARGET.to_numpy(), TARGET.reset_index(drop=True)):
+        for vcov in (pd.DataFrame(V).iloc[::-1, ::-1], pd.DataFrame(V)[::-1]):
+            close(line(target=target, vcov=vcov).target_vcov, V)
 
 
 def test_update_changes_any_argument():

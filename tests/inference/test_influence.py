@@ -167,4 +167,6 @@ def test_plots_draw_the_tables():
     ax = fit.plot("moments", ax=Figure().subplots())
     close(ax.lines[0].get_ydata(), mf.moment_fit(fit)["statistic"])
     found = mf.sensitivity(fit)
-    close(found.plot("drop", ax=Figure().subplots()).images[0].get_array(), found.drop)
+    close(
+        found.plot("drop", ax=Figure().subplots()).images[0].get_array(), found.drop.clip(upper=1)
+    )

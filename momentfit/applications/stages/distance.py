@@ -24,6 +24,7 @@ from momentfit.generics.models import eval_moment, moment_vcov
 from momentfit.generics.private import data_model, describe, moment_size
 from momentfit.generics.remodel import kernapply, subset, update
 from momentfit.generics.resampling import wild_test
+from momentfit.inference.results import DeltaResult
 from momentfit.inference.vcov.sandwich import whole_vector
 from momentfit.keywords import keywords
 from momentfit.models.base import BuiltModel, Lineage, MomentModel
@@ -96,10 +97,11 @@ def distance_model(
         A function of θ, a 1-D array, that returns a value for each target. If it returns a dict
         or a Series, its labels choose the targets.
     target
-        A vector; a Series or a dict, whose labels name the moments; or a fit.
+        A vector; a Series or a dict, whose labels name the moments; or a fit, or what
+        `delta_method` returns.
     vcov
         The covariance matrix of the targets themselves, not √n times them. A frame is read by
-        its labels. For a fit the default is its own.
+        its labels. For a fit or a `DeltaResult` the default is its own.
 
     Examples
     --------
@@ -126,10 +128,33 @@ def _first_prediction(predict: Predictor, start: FloatArray) -> Any:
 
 
 def _labelled(values: Any) -> dict[str, Any] | None:
-    """The entries of a dict, or of a Series that is not merely numbered from zero."""
-    if isinstance(values, pd.Series) and not values.index.equals(pd.RangeIndex(len(values))):
-        values = values.set_axis(list(map(str, values.index)))
-    return by_name(values)
+    """The entries of a dict or a Series, by their labels as text."""
+    is_series = isinstance(values, pd.Series)
+    return by_name(values.set_axis(list(map(str, values.index))) if is_series else values)
+
+
+def _named(predicted: Any) -> dict[str, Any] | None:
+    """Predictions by label, unless they are merely numbered from zero."""
+    numbered = isinstance(predicted, pd.Series) and _is_numbered(predicted.index)
+    return None if numbered else _labelled(predicted)
+
+
+def _is_numbered(labels: "pd.Index[Any]") -> bool:
+    return labels.equals(pd.RangeIndex(len(labels)))
+
+
+def _sides(given: pd.DataFrame, every: list[str], named: bool) -> tuple[list[str], list[str]]:
+    """The target that each row and each column of a frame stands for."""
+    rows, columns = (list(map(str, labels)) for labels in given.axes)
+    rows = columns if _is_numbered(given.index) and set(rows) != set(columns) else rows
+    if set(every) <= set(columns) or (named and not _is_numbered(given.columns)):
+        return rows, columns
+    # Only one side has names, so the targets are in the order of the columns, or of their numbers.
+    numbers = list(map(str, range(len(columns))))
+    target = dict(zip(numbers if set(columns) == set(numbers) else columns, every, strict=False))
+    if len(columns) != len(every):
+        return every, every
+    return [target.get(label, "") for label in rows], [target[label] for label in columns]
 
 
 def _vector(values: Any, what: str) -> FloatArray:
@@ -146,17 +171,11 @@ def _read_covariance(given: Any, every: list[str], names: list[str], named: bool
     if given is None or isinstance(given, (str, MomentCovariance, type)):
         raise SpecificationError(
             "vcov must be the covariance matrix of the targets: there are no rows to estimate it "
-            "from. Only a fit as the target brings its own."
+            "from. A fit as the target brings its own."
         )
     matrix, rows, columns = np.atleast_2d(floats("vcov", given)), every, every
-    numbered = isinstance(given, pd.DataFrame) and given.index.equals(pd.RangeIndex(len(given)))
-    if (
-        isinstance(given, pd.DataFrame)
-        and named
-        and not (numbered and names[0] not in map(str, given.columns))
-    ):
-        columns = list(map(str, given.columns))
-        rows = columns if numbered else list(map(str, given.index))
+    if isinstance(given, pd.DataFrame):
+        rows, columns = _sides(given, every, named)
     if matrix.shape != (len(rows), len(columns)) or (np.ndim(given) < 2 and len(every) > 1):
         raise SpecificationError(
             f"vcov has shape {np.shape(given)}, but must be ({len(every)}, {len(every)}), a row "
@@ -185,12 +204,15 @@ def _build(predict: Predictor, target: Any, theta0: Theta, target_vcov: Any) -> 
     start = moment_model(lambda theta, x: np.eye(len(theta) + 2), None, theta0=theta0).theta0
     assert start is not None
     predicted = _first_prediction(predict, start.to_numpy())
-    chosen, source = _labelled(predicted), target if isinstance(target, Fit) else None
+    chosen, source = _named(predicted), target if isinstance(target, Fit) else None
     if source is not None:
         target = coef(source, full=not set(chosen or ()) <= set(source.par_names))
         if target_vcov is None:
             whole, matrix = whole_vector(source, {})
             target_vcov = frame(matrix, tuple(whole.index))
+    elif isinstance(target, DeltaResult):
+        target_vcov = target.vcov if target_vcov is None else target_vcov
+        target = target.to_frame()["estimate"]
     labelled, values = _labelled(target), _vector(target, "target")
     every = list(labelled or (f"m{j}" for j in range(len(values))))
     if chosen and not labelled and len(chosen) == len(values):
@@ -229,7 +251,7 @@ def _build(predict: Predictor, target: Any, theta0: Theta, target_vcov: Any) -> 
 
 
 def _in_order(model: DistanceModel, predicted: Any) -> FloatArray:
-    if (labelled := _labelled(predicted)) is not None and labelled.keys() == set(model.mom_names):
+    if (labelled := _named(predicted)) is not None and labelled.keys() == set(model.mom_names):
         predicted, labelled = [labelled[name] for name in model.mom_names], None
     if len(found := _vector(predicted, "The result of predict")) != model.q or labelled:
         raise SpecificationError(
