@@ -168,8 +168,8 @@ def eval_weights(
     Parameters
     ----------
     w
-        `"optimal"` for S(θ)⁻¹, `"ident"`, `"tsls"` for (Z′Z/n)⁻¹, `"diagonal"` for 1/diag S(θ), or a
-        positive definite matrix. A frame is matched to the moments by name.
+        `"optimal"` for S(θ)⁻¹, `"ident"`, `"tsls"` for (Z′Z/n)⁻¹, `"diagonal"` for 1/diag S(θ),
+        or a positive definite matrix. A frame is matched to the moments by name.
 
     Examples
     --------

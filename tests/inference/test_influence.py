@@ -112,8 +112,12 @@ def test_the_critical_value_is_that_of_the_largest_statistic():
     scale = np.array([1e-4, 1, 1, 5, 1e6, 2, 0])
     c = critical_value((0.6 + 0.4 * np.eye(7)) * np.outer(scale, scale), 0.9, None)
     close(integrate.quad(inside, -8, 8, (c,))[0], 0.9, 0, 5e-4)
-    # Miller's (1981) studentised maximum modulus, for three statistics and ten degrees of freedom.
-    close(critical_value(np.eye(3), 0.95, 10), 2.829, 0, 0.005)
+    c = critical_value(np.eye(3), 0.95, 10)
+
+    def studentised(square):  # Given their common χ²(10) denominator, so are three t statistics.
+        return special.chdtr(1, c * c * square / 10) ** 3 * square**4 * np.exp(-square / 2) / 768
+
+    close(integrate.quad(studentised, 0, 100)[0], 0.95, 0, 5e-4)
 
 
 def test_bands_of_fits_and_functions():

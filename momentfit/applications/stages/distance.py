@@ -149,11 +149,11 @@ def _sides(given: pd.DataFrame, every: list[str], named: bool) -> tuple[list[str
     rows = columns if _is_numbered(given.index) and set(rows) != set(columns) else rows
     if set(every) <= set(columns) or (named and not _is_numbered(given.columns)):
         return rows, columns
-    # Only one side has names, so the targets are in the order of the columns, or of their numbers.
-    numbers = list(map(str, range(len(columns))))
-    target = dict(zip(numbers if set(columns) == set(numbers) else columns, every, strict=False))
     if len(columns) != len(every):
         return every, every
+    # Only one side has names, so the targets are in the order of the columns, or of their numbers.
+    numbers = list(map(str, range(len(columns))))
+    target = dict(zip(numbers if set(columns) == set(numbers) else columns, every, strict=True))
     return [target.get(label, "") for label in rows], [target[label] for label in columns]
 
 
