@@ -16,6 +16,7 @@ from momentfit.models.base import BuiltModel, MomentModel, sample_of
 from momentfit.models.defaults import mean_of, numerical_jacobian, root_mean_squares
 from momentfit.models.slips import check_shape, fresh, guarded, in_order_of, is_unchanged
 from momentfit.numerics.derivatives import attempt
+from momentfit.numerics.jumps import has_jump
 from momentfit.numerics.linalg import nonzero
 from momentfit.options import floats, listing, read_only, real, spelling
 from momentfit.types import FloatArray
@@ -213,6 +214,14 @@ def _grad_agrees(model: FunctionModel, start: FloatArray) -> bool:
     wider = attempt(lambda at: mean_of(bare, at + step) - mean_of(bare, at - step), theta)
     drift = np.inf if wider is None else np.abs(wider / (2 * step[j]) - measured[:, j]) / size[:, 0]
     if not measured[:, j].any() or np.max(drift) / reach[j] > 0.01 * error[i, j]:
+        return True
+    # Nor do they see steps beside smooth terms: look as far as the disputed slope moves the mean.
+    far = np.eye(model.k)[j] * 2 / (np.sqrt(model.n) * error[i, j] * reach[j])
+
+    def column(share: float) -> FloatArray | None:
+        return attempt(lambda at: bare._rows(at)[:, [i]] / size[i], theta + share * far)
+
+    if has_jump(column, -1, 1):
         return True
     warn(
         f"grad is not the derivative of the mean moments: for {model.mom_names[i]} and "

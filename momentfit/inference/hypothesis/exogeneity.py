@@ -12,12 +12,14 @@ from scipy.linalg import eigh
 from momentfit.covariance.specs import IID, MDS, MomentCovariance, covariance_spec
 from momentfit.data.store import Store
 from momentfit.errors import DataError, SpecificationError, warn
+from momentfit.estimators.exact import exact_moments
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.inference import dwh, first_stage, moment_strength, vcov
 from momentfit.generics.private import check_identified
 from momentfit.inference.few.small import asks, degrees_of_freedom
+from momentfit.inference.hypothesis.instruments import single_units_as_controls, split_instruments
 from momentfit.inference.hypothesis.restrictions import wald_statistic
 from momentfit.inference.results import TestResult
 from momentfit.models.base import MomentModel, inherited
@@ -27,6 +29,8 @@ from momentfit.options import listing
 from momentfit.remodel.settings import reconfigure
 from momentfit.remodel.substitution import substituted
 from momentfit.types import IntArray
+
+_SUSPECT = 1e-10  # A covariance that is this near to singular may be so but for rounding.
 
 
 def regress(
@@ -61,14 +65,6 @@ def _endogenous(model: LinearModel) -> list[tuple[int, str]]:
     return [(int(model.regressor_positions[j]), model.par_names[j]) for j in at]
 
 
-def split_instruments(model: LinearModel) -> tuple[IntArray, IntArray]:
-    """Positions among the regressors of the exogenous ones, and among the moments of the rest."""
-    exogenous = np.flatnonzero(~model.is_endo)
-    columns = np.r_[model.regressor_positions[exogenous], model.instrument_positions]
-    kept = linalg.independent(model.store.root(model.row_weights)[:, columns], tol=1e-9)
-    return exogenous[kept[kept < len(exogenous)]], kept[kept >= len(exogenous)] - len(exogenous)
-
-
 @first_stage.register((MomentModel, Fit))
 def _fit_first_stage(model: MomentModel | Fit) -> dict[str, GmmFit]:
     linear = substituted(model, "first_stage")
@@ -84,6 +80,7 @@ def _fit_moment_strength(
     check_identified.raw(linear)
     if vcov_type is not None:
         linear = reconfigure(linear, vcov=covariance_spec(vcov_type))
+    linear = single_units_as_controls(linear, "moment_strength")
     included, excluded = split_instruments(linear)
     at = np.r_[linear.regressor_positions[included], linear.instrument_positions[excluded]]
     names = [linear.par_names[j] for j in included] + [linear.mom_names[j] for j in excluded]
@@ -100,6 +97,8 @@ def _fit_dwh(fit: Fit, other: None = None, **vcov_options: Any) -> TestResult:
     if other is not None:
         raise SpecificationError(f"dwh compares a fit with a fit, not a {type(other).__name__}.")
     model = substituted(fit, "dwh with one fit")
+    if not asks(fit, vcov_options, "jackknife"):  # Leaving a unit out does show its noise.
+        model = single_units_as_controls(model, "dwh")
     suspects = _endogenous(model)
     if not suspects:
         raise SpecificationError("Every regressor is an instrument, so none can be tested.")
@@ -122,6 +121,16 @@ def _fit_dwh(fit: Fit, other: None = None, **vcov_options: Any) -> TestResult:
     return TestResult.chi2("Durbin-Wu-Hausman test", null, statistic, len(added))
 
 
+def _left_free(fit: Fit, covariance: pd.DataFrame) -> list[str] | None:
+    """The parameters of which moments without variance make the others functions, if they do."""
+    reduction = fit.reduction
+    if reduction is None and linalg.cholesky(covariance.to_numpy(), _SUSPECT) is None:
+        reduction = exact_moments(fit.model, fit.estimate)  # One-step fits have not looked.
+    if reduction is None or not len(reduction.exact):
+        return None
+    return list(reduction.on(fit.model).par_names)
+
+
 @dwh.register(Fit, Fit)
 def _hausman_test(fit: Fit, other: Fit, **vcov_options: Any) -> TestResult:
     if set(fit.par_names) != set(other.par_names):
@@ -140,13 +149,16 @@ def _hausman_test(fit: Fit, other: Fit, **vcov_options: Any) -> TestResult:
             f"The fits are not on the same rows ({one.n} and {two.n}). "
             "Drop the incomplete rows before building either model."
         )
-    efficient, consistent = sorted(
-        (fit, other), key=lambda each: np.linalg.slogdet(vcov(each, **vcov_options))[1]
-    )
-    names = list(consistent.par_names)
+    matrices = [vcov(each, **vcov_options) for each in (fit, other)]
+    free = _left_free(fit, matrices[0]) or _left_free(other, matrices[1]) or list(fit.par_names)
+    first, second = (np.linalg.slogdet(each.loc[free, free])[1] for each in matrices)
+    efficient, consistent = (other, fit) if second < first else (fit, other)
+    names = [name for name in consistent.par_names if name in free]
     # Both at one estimate: two error variances would hide the rank of the difference.
-    wide = vcov(attrs.evolve(consistent, theta=efficient.theta), **vcov_options).to_numpy()
-    narrow = vcov(efficient, **vcov_options).loc[names, names].to_numpy()
+    wide, narrow = (
+        vcov(each, **vcov_options).loc[names, names].to_numpy()
+        for each in (attrs.evolve(consistent, theta=efficient.theta), efficient)
+    )
     root = linalg.cholesky(wide, 1e-15)
     if root is None:
         raise SpecificationError("There is no Hausman test: a fit's covariance is singular.")

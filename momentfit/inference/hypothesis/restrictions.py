@@ -1,8 +1,10 @@
 """Wald, LR and LM tests of restrictions, and the delta method."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -10,7 +12,8 @@ from scipy.linalg import null_space
 
 from momentfit.covariance.base import covariance_of, one_variance
 from momentfit.covariance.weights import root_of
-from momentfit.errors import DataError, SpecificationError, warn
+from momentfit.errors import DataError, MomentfitError, SpecificationError, on_trial, warn
+from momentfit.estimators.exact import exact_moments
 from momentfit.estimators.fit import Fit, is_feasible
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.estimators.gmm.solver import objective
@@ -18,16 +21,19 @@ from momentfit.estimators.kclass import KClassFit
 from momentfit.generics.doors import frame, series
 from momentfit.generics.inference import delta_method, hypothesis_test
 from momentfit.generics.private import describe, lm_statistic, lr_statistic
+from momentfit.generics.remodel import update
 from momentfit.inference.few.small import degrees_of_freedom
 from momentfit.inference.results import DeltaResult, FTest, TestResult, z_table
 from momentfit.inference.vcov.sandwich import whole_vector
+from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of, whitened_jacobian
 from momentfit.numerics import derivatives, linalg
 from momentfit.options import flag, floats, listing, spelling
 from momentfit.remodel.conditions import Condition, gradients_of, read_function, values_of
+from momentfit.remodel.reduction import Reduction, by_names, carried
 from momentfit.remodel.restricted import conditions_for, unrestricted
 from momentfit.remodel.restriction import Restriction, restriction_of
-from momentfit.types import FloatArray
+from momentfit.types import BoolArray, FloatArray
 
 _CANCELLED = 1e-12  # A variance this far below the size of its terms is zero.
 NO_VARIANCE = (
@@ -50,6 +56,12 @@ def wald_statistic(values: FloatArray, covariance: FloatArray) -> float:
     return float(whitened @ whitened)
 
 
+def _cancels(slopes: FloatArray, covariance: FloatArray) -> BoolArray:
+    """For each row of slopes, whether that function of the estimates has no variance."""
+    terms = np.abs(slopes) @ np.sqrt(np.abs(covariance.diagonal()))
+    return np.asarray(np.sum(slopes @ covariance * slopes, axis=1) <= _CANCELLED * terms**2)
+
+
 def _wald(fit: Fit, conditions: Sequence[Condition], options: dict[str, Any]) -> TestResult:
     estimates, covariance = whole_vector(fit, options)
     theta, imposed = np.asarray(estimates, np.float64), unrestricted(fit.model)[1]
@@ -60,8 +72,7 @@ def _wald(fit: Fit, conditions: Sequence[Condition], options: dict[str, Any]) ->
     if not (np.isfinite(values).all() and np.isfinite(slopes).all()):
         raise SpecificationError("The restrictions are not finite, or not smooth, at the estimate.")
     variance = slopes @ covariance @ slopes.T
-    terms = np.abs(slopes) @ np.sqrt(np.abs(covariance.diagonal()))
-    if fit.reduction and (variance.diagonal() <= _CANCELLED * terms**2).any():
+    if fit.reduction and _cancels(slopes, covariance).any():
         raise SpecificationError(NO_VARIANCE)
     statistic = wald_statistic(values, variance)
     null = listing(condition.text for condition in tested or conditions)
@@ -86,19 +97,88 @@ def _fit_hypothesis_test(
             "(LM), or the unrestricted and the restricted fit (Wald, LR or LM). "
             "rest_model makes the restricted model."
         )
-    statistic, df = _score(fit, np.eye(len(imposed.names)), options)
+    statistic, df = _score(fit, unrestricted(fit.model)[0], np.eye(len(imposed.names)), options)
     return TestResult.chi2("LM test", listing(imposed.texts), statistic, df)
 
 
-def _score(fit_r: Fit, directions: FloatArray, options: dict[str, Any]) -> tuple[float, int]:
-    """The LM statistic and its df, along what exact moments leave of `directions`."""
+def with_own_coefficients(fit_r: Fit, larger: MomentModel) -> Reduction | None:
+    """The fit's reduction, with what `larger` imposes besides; None if that is nothing.
+
+    A single unit's moment is imposed only where a parameter absorbs it. So a fit that fixes the
+    unit's own coefficient just drops the moment, which was all that could have tested it.
+    """
+    reduction = fit_r.reduction
+    if reduction is None or reduction.repeats or len(reduction.exact) >= len(reduction.dropped):
+        return None
+    wider = exact_moments(larger, carried(fit_r.estimate, fit_r.model, larger))
+    if wider is None:
+        return None
+    exact = np.vstack([reduction.exact, by_names(wider.exact, wider.names, reduction.names)])
+    both = attrs.evolve(reduction, exact=exact)
+    return both if len(both.imposed(larger)[1]) > len(reduction.imposed(larger)[1]) else None
+
+
+def require_testable(df: int, partly: bool) -> None:
+    """Refuse a test of nothing, and say if single units' own coefficients were left out of one."""
+    if df < 1:
+        raise SpecificationError(NO_VARIANCE)
+    if partly:
+        warn(
+            "The hypothesis involves the own coefficient of a single row or cluster, which cannot "
+            f"be tested. The test is of the remaining {df} restriction{'s' * (df > 1)}."
+        )
+
+
+def _score(
+    fit_r: Fit, larger: MomentModel, directions: FloatArray, options: dict[str, Any]
+) -> tuple[float, int]:
+    """The LM statistic and its df, along what exact moments leave of `larger`'s `directions`."""
     if not is_feasible(fit_r):
         return np.inf, directions.shape[1] - fit_r.model.k
-    if fit_r.reduction is not None:
-        directions = fit_r.reduction.tangent(unrestricted(fit_r.model)[0], directions)
-    if (df := directions.shape[1] - fit_r.regular.model.k) < 1:
-        raise SpecificationError(NO_VARIANCE)
+    wider = with_own_coefficients(fit_r, larger)
+    if (reduction := wider or fit_r.reduction) is not None:
+        directions = reduction.tangent(unrestricted(fit_r.model)[0], directions)
+    require_testable(df := directions.shape[1] - fit_r.regular.model.k, wider is not None)
     return lm_statistic(fit_r.regular, directions, **options), df
+
+
+def _set_aside(fit: Fit) -> tuple[str, ...]:
+    return () if fit.reduction is None else fit.reduction.dropped
+
+
+def _on_the_same_moments(fit_u: Fit, fit_r: Fit) -> tuple[Fit, Fit]:
+    """The fits, reduced alike. Rounding can hide from one search what the other finds."""
+    by_u, by_r = _set_aside(fit_u), _set_aside(fit_r)
+    if len(by_u) == len(by_r):
+        return fit_u, fit_r
+    odd = listing(name for name in by_u + by_r if (name in by_u) != (name in by_r))
+    reduction = fit_r.reduction if set(by_u) < set(by_r) else None
+    # What the restrictions alone make exact must not be imposed on the larger model.
+    if reduction is not None and reduction.ending_at(fit_u.model, fit_u.estimate).feasible:
+        with on_trial(), contextlib.suppress(MomentfitError):
+            again = update(fit_u, model=reduction.on(fit_u.model))
+            if again.converged and again.reduction is None:
+                return again, fit_r.regular
+    raise SpecificationError(
+        "The LR test needs both fits on the same moments, but only one found that these have no "
+        f"variance: {odd}. Leave them out of the model, as one equation of shares that add up, or "
+        "use the LM test."
+    )
+
+
+def _ratio(fit_u: Fit, fit_r: Fit, options: dict[str, Any]) -> tuple[float, int]:
+    """The LR statistic and its df."""
+    if not is_feasible(fit_r):
+        return np.inf, fit_u.model.k - fit_r.model.k
+    partly = with_own_coefficients(fit_r, fit_u.model) is not None
+    fit_u, fit_r = _on_the_same_moments(fit_u, fit_r)
+    require_testable(df := fit_u.regular.model.k - fit_r.regular.model.k, partly)
+    if (statistic := lr_statistic(fit_u, fit_r, **options)) < -1e-7:
+        warn(
+            f"The LR statistic was negative ({statistic:.3g}), and is reported as 0. Either the "
+            "fits are weighted differently, or the unrestricted one is at a local minimum."
+        )
+    return statistic, df
 
 
 @hypothesis_test.register(Fit, Fit)
@@ -109,18 +189,10 @@ def _test_of_two_fits(fit_u: Fit, fit_r: Fit, type: str = "LR", **options: Any) 
     directions = _check_nested(fit_u, fit_r, outer, inner, theta)
     if kind == "Wald":
         return _wald(fit_u, [c for c in inner.conditions if c not in outer.conditions], options)
-    df = fit_u.regular.model.k - fit_r.regular.model.k
     if kind == "LM":
-        statistic, df = _score(fit_r, directions, options)
-    elif not is_feasible(fit_r):
-        statistic, df = np.inf, fit_u.model.k - fit_r.model.k
-    elif df < 1:
-        raise SpecificationError(NO_VARIANCE)
-    elif (statistic := lr_statistic(fit_u, fit_r, **options)) < -1e-7:
-        warn(
-            f"The LR statistic was negative ({statistic:.3g}), and is reported as 0. Either the "
-            "fits are weighted differently, or the unrestricted one is at a local minimum."
-        )
+        statistic, df = _score(fit_r, fit_u.model, directions, options)
+    else:
+        statistic, df = _ratio(fit_u, fit_r, options)
     null = listing(text for text in inner.texts if text not in outer.texts)
     return TestResult.chi2(f"{kind} test", null, np.maximum(statistic, 0.0), df)
 
@@ -252,6 +324,14 @@ def _fit_delta_method(fit: Fit, function: Any, **vcov_options: Any) -> DeltaResu
         raise SpecificationError("The function is not finite, or not smooth, at the estimate.")
     matrix = slopes @ covariance @ slopes.T
     np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))
+    if fit.reduction and (exact := _cancels(slopes, covariance) & slopes.any(axis=1)).any():
+        matrix[exact] = matrix[:, exact] = 0
+        which = "the function" if single else listing(np.array(labels)[exact].tolist())
+        warn(
+            f"The standard error of {which} is zero: the moments without variance, or the "
+            "restrictions, fix it exactly. That is no measure of precision, and for a single "
+            "row or cluster it omits that unit's noise."
+        )
     df = degrees_of_freedom(fit, vcov_options)
     table = z_table(series(values, labels), matrix, df)
     columns = [float(table[name].iloc[0]) if single else table[name] for name in table]

@@ -29,9 +29,9 @@ from momentfit.generics.private import (
     linear_layout,
     purged_jacobian,
 )
-from momentfit.generics.remodel import rest_model
+from momentfit.generics.remodel import drop_moments, rest_model
 from momentfit.generics.weak import k_test
-from momentfit.inference.hypothesis.restrictions import NO_VARIANCE
+from momentfit.inference.hypothesis.restrictions import require_testable, with_own_coefficients
 from momentfit.inference.results import TestResult, TestSet
 from momentfit.inference.weak.condensed import condensed
 from momentfit.inference.weak.covariances import require_rows_suffice, require_same
@@ -45,7 +45,7 @@ from momentfit.models.rows import NO_THETA, with_rows
 from momentfit.numerics import blocks, factors, linalg
 from momentfit.options import listing
 from momentfit.remodel.base import original
-from momentfit.remodel.reduction import carried
+from momentfit.remodel.reduction import Reduction, carried
 from momentfit.remodel.restricted import unrestricted
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, IntArray
@@ -169,14 +169,19 @@ def centred(model: MomentModel) -> MomentModel:
     return model if model.centered_vcov else reconfigure(model, centered_vcov=True)
 
 
-def score_parts(model: MomentModel, theta: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """√n ḡ and D, both whitened."""
+def score_parts(
+    model: MomentModel, theta: FloatArray, directions: FloatArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """√n ḡ and D, both whitened. D is along the axes of θ, or along `directions`."""
     with np.errstate(all="ignore"):
         mean = mean_of(model, theta)
         _require_finite(mean)
         root, purged = purged_jacobian.raw(model.vcov, model, theta)
     _require_finite(purged)
-    check_order(model, len(root))
+    if directions is not None:
+        purged = purged @ directions
+    if len(root) < purged.shape[1] or directions is None:
+        check_order(model, len(root))
     return np.sqrt(model.row_weights.size) * (root @ mean), purged
 
 
@@ -230,10 +235,20 @@ def _tests_after(fit: Fit, model: MomentModel, null: str) -> TestSet:
     if not is_feasible(fit):
         tested = model.k - fit.model.k
         return _test_set(np.inf, np.inf, tested, model.q - model.k, null)
+    if (wider := with_own_coefficients(fit, model)) is not None:
+        return _tests_of_the_rest(fit, model, wider, null)
     regular = model if fit.reduction is None else fit.reduction.on(model)
-    if (tested := regular.k - fit.regular.model.k) < 1:
-        raise SpecificationError(NO_VARIANCE)
+    require_testable(tested := regular.k - fit.regular.model.k, False)
     return _tests(regular, carried(fit.estimate, fit.model, regular), tested, null)
+
+
+def _tests_of_the_rest(fit: Fit, model: MomentModel, wider: Reduction, null: str) -> TestSet:
+    """The tests of a null that fixes single units' own coefficients, in the other directions."""
+    (parent, h), theta = unrestricted(model), carried(fit.estimate, fit.model, model)
+    directions = wider.tangent(parent, h.jacobian(theta))[h.free]
+    require_testable(tested := directions.shape[1] - fit.regular.model.k, True)
+    g, purged = score_parts(drop_moments.raw(model, list(wider.dropped)), theta, directions)
+    return _test_set(*split_statistic(g, purged), tested, len(g) - purged.shape[1], null)
 
 
 def _tests(model: MomentModel, theta: FloatArray, tested: int, null: str) -> TestSet:

@@ -23,6 +23,11 @@ from momentfit.types import FloatArray, IntArray
 _ANGLES = np.pi * np.arange(12)[:, None] / 12  # Half a circle, since b and −b give the same ratio.
 _MAX_DESCENTS = 4  # How many other valleys a minimisation may descend into.
 _MAX_STEPS = 50  # Newton steps in one descent.
+_PATIENCE = 2  # Steps in which a descent may leave a hollow start.
+_LOPSIDED = (
+    100  # Ω's condition number is near 1 until a few rows dominate; only then are they read.
+)
+_LOOK_AGAIN = 10  # How much further it must grow before the rows are read again.
 _MAX_HALVINGS = 25  # The shortest trial is below 1e-7 of the step.
 _SINGULAR = 1e-13  # An eigenvalue below this share of the largest is rounding.
 _TIE = 1e-9  # Values that differ by a smaller share are equally low.
@@ -30,6 +35,7 @@ _GAIN_TOL = 1e-20  # Stop when a step promises a smaller relative fall.
 _UNSEEN_GAIN = 1e-11  # Too small a gain to see in the value, yet the score needs the step.
 _LEAST_CURVATURE = 1e-12  # Keeps the step finite along a flat direction.
 _GRADIENT_TOL = 1e-4  # With curvature near one, the value is then right to about its square.
+_Judge = Callable[[FloatArray], bool]
 
 
 def whitener(matrix: FloatArray) -> FloatArray | None:
@@ -125,12 +131,16 @@ class Ratio:
         # The guess at Ω has its minimum on the first axis, which is usually the right valley.
         turned, axes, lengths = self.on(basis), np.eye(len(basis)), linalg.norms(spread @ basis)
         descend = turned._newton if self.covariance is None else turned._quasi_newton
-        value, best = descend(axes[0])
-        if self._is_hollow(basis @ best):
+
+        def is_hollow(point: FloatArray) -> bool:
+            return self._is_hollow(basis @ point)
+
+        value, best = descend(axes[0], is_hollow)
+        if np.isnan(value) or is_hollow(best):
             start = np.linalg.solve(basis, self._two_step)
             start /= np.linalg.norm(start)
-            value, best = descend(start)
-            if self._is_hollow(basis @ best):
+            value, best = descend(start, is_hollow)
+            if np.isnan(value) or is_hollow(best):
                 value, best = turned.value(start), start
         # Ω is at most its trace times I. So a lower valley can lie only toward the axes on which
         # the guess is within q times this value; it is looked for on the circle through each.
@@ -144,8 +154,8 @@ class Ratio:
         dips = (values < np.roll(values, 1, 1)) & (values < np.roll(values, -1, 1))
         dips[:, 0] = False
         for start in circles[dips][np.argsort(values[dips])[:_MAX_DESCENTS]]:
-            lower, point = descend(start)
-            if lower < value - _TIE * (1 + lower) and not self._is_hollow(basis @ point):
+            lower, point = descend(start, is_hollow)
+            if lower < value - _TIE * (1 + lower) and not is_hollow(point):
                 value, best = lower, point
         return value, basis @ best
 
@@ -188,15 +198,30 @@ class Ratio:
                 return np.abs(np.einsum("si,si->s", g, pulls[:, :, 0]))
         return np.array([self.value(b) for b in samples])
 
-    def _newton(self, b: FloatArray) -> tuple[float, FloatArray]:
-        value = self.value(b)
-        for _ in range(_MAX_STEPS):
-            step, promised = self._newton_step(b) if np.isfinite(value) else (b, 0.0)
+    def _newton(self, b: FloatArray, is_hollow: _Judge) -> tuple[float, FloatArray]:
+        """A minimum and its b. The value is NaN if the descent was given up as hollow.
+
+        A descent toward a hollow minimum crawls, while Ω grows ever more lopsided.
+        """
+        value, limit = self.value(b), _LOPSIDED
+        for count in range(_MAX_STEPS):
+            if not np.isfinite(value):
+                break
+            u = self.loadings @ b
+            cross = self.cross(u)
+            omega = u @ cross.transpose(1, 0, 2)
+            step, promised = self._newton_step(b, cross, omega)
             if not promised > _GAIN_TOL * (1 + value):
                 break
             if promised < _UNSEEN_GAIN * (1 + value):
                 last = self.value(b + step)
                 return (last, b + step) if last < value + _TIE * (1 + value) else (value, b)
+            if count >= _PATIENCE and self.rows is not None:
+                sizes = np.abs(np.linalg.eigvalsh(omega))
+                if sizes.max() > limit * sizes.min():
+                    if is_hollow(b):
+                        return np.nan, b
+                    limit = _LOOK_AGAIN * sizes.max() / sizes.min()
             for length in 0.5 ** np.arange(_MAX_HALVINGS) / max(1.0, float(np.linalg.norm(step))):
                 trial = b + length * step
                 if (lower := self.value(trial)) < value:
@@ -206,11 +231,13 @@ class Ratio:
                 break
         return value, b
 
-    def _newton_step(self, b: FloatArray) -> tuple[FloatArray, float]:
+    def _newton_step(
+        self, b: FloatArray, cross: FloatArray, omega: FloatArray
+    ) -> tuple[FloatArray, float]:
         """Newton's step at right angles to b, and the fall that it promises."""
-        u, across = self.loadings @ b, complement(b)
-        means, loadings, cross = self.means @ across, self.loadings @ across, self.cross(u)
-        whiten = whitener(u @ cross.transpose(1, 0, 2))
+        across = complement(b)
+        means, loadings = self.means @ across, self.loadings @ across
+        whiten = whitener(omega)
         if whiten is None or self.joint is None:
             return b, 0.0
         pull = whiten.T @ (whiten @ (self.means @ b))
@@ -222,7 +249,7 @@ class Ratio:
         step = slope / np.maximum(np.abs(values), _LEAST_CURVATURE)
         return -across @ (vectors @ step), float(slope @ step)
 
-    def _quasi_newton(self, b: FloatArray) -> tuple[float, FloatArray]:
+    def _quasi_newton(self, b: FloatArray, is_hollow: _Judge) -> tuple[float, FloatArray]:
         if not np.isfinite(self.value(b)):
             return np.inf, b
         # In these units the curvature is near one, however strong the instruments.

@@ -12,7 +12,7 @@ from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.errors import DataError, IdentificationError, SpecificationError
 from momentfit.generics.models import linear_form
 from momentfit.generics.private import describe, linear_layout, products_vcov
-from momentfit.inference.hypothesis.exogeneity import split_instruments
+from momentfit.inference.hypothesis.instruments import single_units_as_controls, split_instruments
 from momentfit.inference.weak.covariances import reinstrumented, require_rows_suffice
 from momentfit.inference.weak.ratio import LinearRows, Ratio, whitener
 from momentfit.models.base import MomentModel
@@ -44,8 +44,9 @@ class ReducedForm:
     spare_rows: int
 
     @classmethod
-    def of(cls, given: MomentModel, purpose: str) -> "ReducedForm":
+    def of(cls, given: MomentModel, purpose: str, robust: bool = True) -> "ReducedForm":
         model = substituted(given, purpose)
+        model = single_units_as_controls(model, purpose) if robust else model
         n, root = model.row_weights.size, model.store.root(model.row_weights)
         included, excluded = split_instruments(model)
         names = tuple(model.par_names[j] for j in np.flatnonzero(model.is_endo))

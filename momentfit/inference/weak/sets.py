@@ -19,12 +19,14 @@ from momentfit.errors import (
     warn,
 )
 from momentfit.estimators.exact import tell
+from momentfit.estimators.fit import Fit
 from momentfit.estimators.kclass import on_its_model
 from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.private import check_identified
 from momentfit.generics.resampling import Seed
 from momentfit.generics.weak import conf_set
 from momentfit.inference.few.wild_sets import wild_set
+from momentfit.inference.hypothesis.restrictions import with_own_coefficients
 from momentfit.inference.weak.condensed import condensed
 from momentfit.inference.weak.inversion import Decision, Ruler, accepted, grid
 from momentfit.inference.weak.kleibergen import (
@@ -239,6 +241,15 @@ def _refitted_plan(
     return _TestCurve(quick, np.r_[grid(rulers, 12, 4, 1e6), centre], 1e-8 * scale, thorough)
 
 
+def _is_a_units_own(fit: Fit, j: int) -> bool:
+    """Whether parameter j cannot be had without some single row or cluster."""
+    if fit.reduction is None or not len(fit.reduction.exact):
+        return False
+    with quietly():
+        held = gmm_fit(fixing(fit.model, {j: float(fit.estimate[j])}))
+    return with_own_coefficients(held, fit.model) is not None
+
+
 def _any_plan(model: MomentModel, j: int, alpha: float, type: str) -> _TestCurve:
     model = centred(model)
     check_identified.raw(model)
@@ -253,10 +264,10 @@ def _any_plan(model: MomentModel, j: int, alpha: float, type: str) -> _TestCurve
         return _refitted_plan(model, fit.estimate, j, alpha, type)
     tell(fit.reduction, model)
     regular, name = fit.reduction.on(model, free=j), model.par_names[j]
-    if name not in regular.par_names or not fit.reduction.feasible:
+    if name not in regular.par_names or not fit.reduction.feasible or _is_a_units_own(fit, j):
         raise SpecificationError(
             f"There is no {type} set for {name}: the moments that have no variance fix it "
-            "exactly, or cannot be met."
+            "exactly, as they do the dummy of a single row, or cannot be met."
         )
     return _any_plan(regular, regular.par_names.index(name), alpha, type)
 

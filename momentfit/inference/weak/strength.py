@@ -45,9 +45,9 @@ def _critical_values(m: int, excluded: int) -> "dict[str, pd.Series[float]]":
     }
 
 
-def identified_form(model: MomentModel, purpose: str) -> ReducedForm:
+def identified_form(model: MomentModel, purpose: str, robust: bool = True) -> ReducedForm:
     """The reduced form of an equation that has enough instruments."""
-    form = ReducedForm.of(model, purpose)
+    form = ReducedForm.of(model, purpose, robust)
     check_order(form.model)
     return form
 
@@ -80,7 +80,8 @@ def _rank_test(form: ReducedForm, name: str, robust: bool) -> StrengthTest:
 
 @cd_test.register(MomentModel)
 def _general_cd_test(model: MomentModel) -> StrengthTest:
-    return _rank_test(identified_form(model, "cd_test"), "Cragg-Donald F", robust=False)
+    form = identified_form(model, "cd_test", robust=False)
+    return _rank_test(form, "Cragg-Donald F", robust=False)
 
 
 @kp_test.register(MomentModel)
