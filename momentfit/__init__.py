@@ -75,6 +75,7 @@ from momentfit.generics.models import (
     eval_moment,
     eval_weights,
     fitted,
+    fixed_effects,
     freeze_vcov,
     linear_form,
     mean_moment,
@@ -89,6 +90,7 @@ from momentfit.generics.models import (
 )
 from momentfit.generics.panel import serial_test
 from momentfit.generics.remodel import (
+    absorb,
     convert,
     drop_moments,
     equation,
@@ -207,6 +209,7 @@ __all__ = [
     "TestResult",
     "TestSet",
     "WildTest",
+    "absorb",
     "ar_test",
     "ate_gel",
     "bootstrap",
@@ -242,6 +245,7 @@ __all__ = [
     "first_step_weights",
     "fit_eta",
     "fitted",
+    "fixed_effects",
     "freeze_vcov",
     "gel4",
     "gel_fit",
