@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import momentfit as mf
+from momentfit.inference.weak import ratio
 
 ONE = "y ~ [x ~ z1 + z2 + z3]"
 
@@ -155,3 +156,18 @@ def test_refusals():
         mf.conf_set(model, "x", level=95)
     with pytest.raises(mf.SpecificationError, match="one linear equation"):
         mf.conf_set(mf.convert(model, mf.FunctionModel), "x", type="CLR")
+
+
+def test_descents_toward_hollow_minima_are_given_up_early(monkeypatch):
+    data = sample(0.6, 150).assign(year=np.arange(150) % 8)
+    model = mf.moment_model("y ~ C(year) + [x ~ z1 + z2 + z3]", data=data, vcov="MDS")
+    calls, value = [], ratio.Ratio.value
+    monkeypatch.setattr(ratio.Ratio, "value", lambda *given: calls.append(1) or value(*given))
+    found = []
+    for lopsided in (ratio._LOPSIDED, np.inf):
+        monkeypatch.setattr(ratio, "_LOPSIDED", lopsided)
+        calls.clear()
+        tests = [mf.k_test(model, {"x": beta})["S"].statistic for beta in (-5, 0.5, 1, 3)]
+        found.append((tests, len(calls)))
+    assert_allclose(found[0][0], found[1][0], 1e-9)
+    assert found[0][1] < found[1][1] / 4

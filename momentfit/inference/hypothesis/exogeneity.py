@@ -73,6 +73,15 @@ def _fit_first_stage(model: MomentModel | Fit) -> dict[str, GmmFit]:
     return {response[1]: regress(linear, response, at, names) for response in _endogenous(linear)}
 
 
+def _excluded_last(linear: LinearModel) -> tuple[dict[str, GmmFit], int]:
+    """The first stages with the excluded instruments last, and how many those are."""
+    included, excluded = split_instruments(linear)
+    at = np.r_[linear.regressor_positions[included], linear.instrument_positions[excluded]]
+    names = [linear.par_names[j] for j in included] + [linear.mom_names[j] for j in excluded]
+    fits = {response[1]: regress(linear, response, at, names) for response in _endogenous(linear)}
+    return fits, len(excluded)
+
+
 @moment_strength.register((MomentModel, Fit))
 def _fit_moment_strength(
     model: MomentModel | Fit, vcov_type: str | MomentCovariance | None = None
@@ -81,14 +90,14 @@ def _fit_moment_strength(
     check_identified.raw(linear)
     if vcov_type is not None:
         linear = reconfigure(linear, vcov=covariance_spec(vcov_type))
-    linear = single_units_as_controls(linear, "moment_strength")
-    included, excluded = split_instruments(linear)
-    at = np.r_[linear.regressor_positions[included], linear.instrument_positions[excluded]]
-    names = [linear.par_names[j] for j in included] + [linear.mom_names[j] for j in excluded]
-    df1, df2, rows = len(excluded), rows_left(linear) - linear.q, {}
-    for response in _endogenous(linear):
-        statistic = _wald_of_last(regress(linear, response, at, names), df1) / df1
-        rows[response[1]] = statistic, df1, df2, special.fdtrc(df1, df2, statistic)
+    fits, df1 = _excluded_last(single_units_as_controls(linear, "moment_strength"))
+    if not linear.store.holds_rows and any(fit.reduction for fit in fits.values()):
+        searched = single_units_as_controls(linear, "moment_strength", further_pass=True)
+        fits, df1 = _excluded_last(searched)
+    df2, rows = rows_left(linear) - linear.q, {}
+    for name, fit in fits.items():
+        statistic = _wald_of_last(fit, df1) / df1
+        rows[name] = statistic, df1, df2, special.fdtrc(df1, df2, statistic)
     columns = ["statistic", "df1", "df2", "pvalue"]
     return pd.DataFrame(list(rows.values()), index=list(rows), columns=columns)
 

@@ -26,6 +26,8 @@ from momentfit.options import listing
 from momentfit.remodel.substitution import substituted
 from momentfit.types import FloatArray
 
+_GAP = 0.25  # Of the homoskedastic Ω. A single unit leaves about its share of the rows.
+
 
 @attrs.frozen(eq=False)
 class ReducedForm:
@@ -66,7 +68,16 @@ class ReducedForm:
         unit = errors[:, kept] @ linalg.invert_upper(factor) * np.sqrt(spare / n)
         means, loadings = np.sqrt(n) * triangle[p:q, q:], span.T @ residuals * np.sqrt(n / spare)
         basis = np.hstack([columns[:, z] @ inverse[:, p:], unit])
-        return cls(model, purpose, names, means, loadings, basis, spare)
+        form = cls(model, purpose, names, means, loadings, basis, spare)
+        return form._searched() if robust and not model.store.holds_rows else form
+
+    def _searched(self) -> "ReducedForm":
+        """Where a search for single units costs a pass, it is made only if Ω shows a gap."""
+        u = self.loadings[:, -1]
+        if np.linalg.eigvalsh(self.omega(u))[0] >= _GAP * (u @ u):
+            return self
+        model = single_units_as_controls(self.model, self.purpose, further_pass=True)
+        return self if model is self.model else self.of(model, self.purpose, robust=False)
 
     @property
     def m(self) -> int:

@@ -223,8 +223,9 @@ def _searched_test(profile: CueProfile, judge: _Judge, type: str, beta: float) -
 def _refitted_plan(
     model: MomentModel, estimate: FloatArray, j: int, alpha: float, type: str
 ) -> _TestCurve:
+    parts: _Parts = score_parts
     with quietly():
-        profile, parts = CueProfile.of(model, j, estimate), score_parts
+        profile = CueProfile.of(model, j, estimate)
         try:
             parts(model, profile.estimate)
         except SpecificationError:
