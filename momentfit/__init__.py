@@ -9,9 +9,18 @@ from momentfit.applications.panel.fit import PanelFit
 from momentfit.applications.panel.model import PanelModel
 from momentfit.applications.simulated.model import SimulatedModel, simulated_model
 from momentfit.applications.stable import char_stable
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.specs import (
+    HAC,
+    IID,
+    MDS,
+    Cluster,
+    Conley,
+    DriscollKraay,
+    MomentCovariance,
+    PanelIID,
+)
 from momentfit.covariance.weights import MomentWeights
-from momentfit.data.obs_weights import FrequencyWeights, SamplingWeights
+from momentfit.data.obs_weights import AnalyticWeights, FrequencyWeights, SamplingWeights
 from momentfit.dispatch import Generic, generic, seal
 from momentfit.errors import (
     ConvergenceWarning,
@@ -151,6 +160,7 @@ __all__ = [
     "HAC",
     "IID",
     "MDS",
+    "AnalyticWeights",
     "AteFit",
     "Balance",
     "BootstrapResult",
@@ -159,11 +169,13 @@ __all__ = [
     "Comparison",
     "ConfidenceRegion",
     "ConfidenceSet",
+    "Conley",
     "Convergence",
     "ConvergenceWarning",
     "CressieRead",
     "DataError",
     "DeltaResult",
+    "DriscollKraay",
     "EffectiveF",
     "FTest",
     "Fit",
@@ -192,6 +204,7 @@ __all__ = [
     "NumericalWarning",
     "Optimizer",
     "PanelFit",
+    "PanelIID",
     "PanelModel",
     "Problem",
     "Remodel",

@@ -2,8 +2,12 @@
 
 import momentfit.applications.ate.balance
 import momentfit.applications.ate.effects
+import momentfit.applications.panel.remodelling
+import momentfit.applications.panel.serial
+import momentfit.applications.panel.summary
 import momentfit.covariance.hac
 import momentfit.covariance.independent
+import momentfit.covariance.space
 import momentfit.distributed.covariance
 import momentfit.estimators.gmm.steps
 import momentfit.estimators.one_call

@@ -1,12 +1,11 @@
 """The moments' covariance as the R package gmm estimates it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
 from momentfit.covariance.specs import HAC, IID, MomentCovariance
-from momentfit.data.obs_weights import SamplingWeights
 from momentfit.errors import SpecificationError
 from momentfit.generics.models import freeze_vcov, model_matrix, moment_vcov, residuals
 from momentfit.generics.remodel import update
@@ -20,15 +19,19 @@ from momentfit.types import FloatArray
 class CentredIID(IID):
     """One equation's S = s² Z′Z/n, where s² is the variance of the residuals about their mean."""
 
+    _rows_independent: ClassVar[bool] = True
+
 
 @attrs.frozen
 class CondHom(IID):
     """A system's blocks σ_jl Z_j′Z_l/n, where σ is the residuals' covariance about their means."""
 
+    _rows_independent: ClassVar[bool] = True
+
 
 def _errors(model: MomentModel, theta: FloatArray) -> FloatArray | None:
     """The residuals, a column for each equation; None wherever `IID` means `MDS`."""
-    if isinstance(model.obs_weights, SamplingWeights):
+    if not model.row_weights.keeps_iid:
         return None
     try:
         return np.asarray(residuals(model, theta), dtype=np.float64).reshape(model.n, -1)

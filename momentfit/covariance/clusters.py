@@ -7,7 +7,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.specs import Cluster
+from momentfit.covariance.series import timeline_of, window_of
+from momentfit.covariance.space import neighbours_of
+from momentfit.covariance.specs import HAC, SERIAL, Cluster, Conley, DriscollKraay
 from momentfit.data.labels import check_labels
 from momentfit.data.sample import Sample, label_of
 from momentfit.errors import DataError, Note, quietly, warn
@@ -73,9 +75,12 @@ def _coded(spec: Cluster, model: MomentModel) -> list[tuple[IntArray, Any, int]]
 
 
 def check_clusters(model: MomentModel) -> None:
-    """Warn of doubtful labels of clusters in memory, for a fit that has not needed S yet."""
-    if isinstance(model.vcov, Cluster) and type(model.sample_rows) is Sample:
-        _coded(model.vcov, model)
+    """Warn of doubtful clusters in memory, or times, for a fit that has not needed S yet."""
+    spec = model.vcov
+    if isinstance(spec, Cluster) and type(model.sample_rows) is Sample:
+        _coded(spec, model)
+    elif isinstance(spec, SERIAL) and spec.time is not None:
+        timeline_of(spec, model)
 
 
 def _numbered(column: "pd.Series[Any]") -> tuple[Any, Any]:
@@ -120,6 +125,25 @@ def _counts_in_memory(sample: Sample, spec: Cluster, model: MomentModel) -> list
 
 def independent_units(model: MomentModel) -> tuple[int, str]:
     """How many independent terms S is the sum of, and what they are called."""
-    if not isinstance(model.vcov, Cluster):
+    spec = model.vcov
+    if isinstance(spec, Cluster):
+        return min(cluster_counts.raw(model.sample_rows, spec, model)), "clusters"
+    if (codes := unit_codes(model)[0]) is None:
         return model.n, "rows"
-    return min(cluster_counts.raw(model.sample_rows, model.vcov, model)), "clusters"
+    count = int(np.count_nonzero(np.bincount(codes, model.row_weights.counts)))
+    if isinstance(spec, Conley):
+        return count, "neighbourhoods"
+    return count, "entities" if isinstance(spec, HAC) else "periods"
+
+
+def unit_codes(model: MomentModel) -> list[IntArray | None]:
+    """For each way in which S sums the rows into units, each row's unit; None if it is its own."""
+    spec = model.vcov
+    if isinstance(spec, Cluster):
+        return [found.codes for found in groupings(spec, model)[: len(spec.cluster)]]
+    if isinstance(spec, Conley):
+        return [neighbours_of(spec, model).codes]
+    if isinstance(spec, HAC) and spec.entity is not None:
+        axis = window_of(spec, model, 1)[0]
+        return [axis.slots if axis.shared else None]
+    return [timeline_of(spec, model).codes if isinstance(spec, DriscollKraay) else None]

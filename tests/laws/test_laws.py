@@ -17,7 +17,9 @@ from tests.support.catalogue import (
     LEARNING,
     MODELS,
     NEUTRAL,
+    NO_SERIES,
     OWN_ESTIMATES,
+    PLACED,
     STEPS,
     applies,
     long_form,
@@ -63,7 +65,8 @@ class Case:
         """The free estimates, their errors, and the test of the moments."""
         fit = ESTIMATORS[self.estimator](model)
         assert fit.converged
-        test = mf.spec_test(fit, "LR") if isinstance(fit, mf.GelFit) else mf.spec_test(fit)
+        kind = "J" if self.kind == "treatment" else "LR"
+        test = mf.spec_test(fit, kind) if isinstance(fit, mf.GelFit) else mf.spec_test(fit)
         return np.r_[fit.params, errors(fit), test.statistic, test.df, fit.nobs]
 
     def same(self, one, other):
@@ -86,9 +89,11 @@ def draw(data, kind, without=(), covariances=tuple(COVARIANCES)):
 def test_a_neutral_step_changes_nothing(kind, data, name):
     case = draw(data, kind)
     at = data.draw(st.integers(0, len(case.chain)))
-    assume(name != "unit counts" or (case.covariance != "HAC" and kind != "simulated"))
+    assume(name != "unit counts" or ("HAC" not in case.covariance and kind != "simulated"))
     # Sampling weights leave no homoskedastic covariance, and the k-class reads one plain equation.
     assume(name != "unit weights" or (case.covariance != "IID" and case.estimator != "3SLS"))
+    assume(case.covariance != "PanelIID" or name not in ("unit weights", "merge of one"))
+    assume((kind, name) != ("treatment", "merge of one"))  # A system is no treatment model.
     assume(case.estimator != "LIML" or name not in ("merge of one", "shift and back"))
     assume(
         name != "merge of one"
@@ -119,7 +124,8 @@ def test_new_settings_equal_building_afresh(kind, data, through_fit):
     frame["share"] = frame.share.mask(frame.index % 17 == 3)
     weights = st.sampled_from([None, mf.SamplingWeights("share")])
     old = data.draw(st.sampled_from([c for c in COVARIANCES if applies(kind, c, case.estimator)]))
-    before, after = (None if case.estimator == "3SLS" else data.draw(weights) for _ in range(2))
+    unweighted = case.estimator == "3SLS" or "PanelIID" in (old, case.covariance)
+    before, after = (None if unweighted else data.draw(weights) for _ in range(2))
     model = case.apply(case.base(frame, vcov=COVARIANCES[old], obs_weights=before))
     changes = {"vcov": COVARIANCES[case.covariance], "obs_weights": after}
     afresh = case.apply(case.base(frame, **changes))
@@ -136,7 +142,7 @@ def test_new_settings_equal_building_afresh(kind, data, through_fit):
 @given(st.data())
 def test_new_data_equal_building_afresh(kind, data):
     case, new = draw(data, kind, without=["subset"]), sample(99, 140)
-    moved = mf.update(case.apply(case.base()), data=long_form(new) if kind == "panel" else new)
+    moved = mf.update(case.apply(case.base()), data=long_form(new) if "panel" in kind else new)
     case.same(moved, case.apply(case.base(new)))
 
 
@@ -153,11 +159,20 @@ def test_a_subset_equals_the_model_of_those_rows(kind, data):
 @seeded
 @given(st.data())
 def test_frequency_weights_equal_repeated_rows(kind, data):
-    case = draw(data, kind, covariances=("IID", "MDS", "Cluster"))
+    case = draw(data, kind, covariances=[c for c in COVARIANCES if "HAC" not in c])
     frame = case.data
     repeated = frame.loc[frame.index.repeat(frame["count"])].reset_index(drop=True)
     weighted = case.apply(case.base(obs_weights=mf.FrequencyWeights("count")))
     case.same(weighted, case.apply(case.base(repeated)))
+
+
+@pytest.mark.parametrize("kind", [k for k in MODELS if k not in ("simulated", "treatment")])
+@settings(seeded, max_examples=max(EXAMPLES // 2, 1))
+@given(st.data())
+def test_rows_that_are_placed_may_come_in_any_order(kind, data):
+    case = draw(data, kind, covariances=tuple(PLACED))
+    shuffled = case.data.sample(frac=1, random_state=0)
+    case.same(case.apply(case.base(shuffled)), case.apply(case.base()))
 
 
 def as_function(model, frame, fixed=None):
@@ -174,7 +189,7 @@ def as_function(model, frame, fixed=None):
 
 
 PLAIN = pytest.mark.parametrize("kind", [kind for kind in MODELS if kind not in OWN_ESTIMATES])
-ANY_MODEL = {"without": ["2SLS", "3SLS", "LIML"], "covariances": ("MDS", "Cluster", "HAC")}
+ANY_MODEL = {"without": ["2SLS", "3SLS", "LIML"], "covariances": ("MDS", "Cluster", "HAC", *PLACED)}
 
 
 @PLAIN
@@ -198,7 +213,8 @@ def test_a_restriction_equals_substitution(kind, data):
 @settings(seeded, max_examples=max(EXAMPLES // 3, 1))
 @given(st.data())
 def test_n_jobs_changes_nothing(kind, data):
-    case = draw(data, kind, covariances=("Cluster",) if "absorbed" in kind else tuple(COVARIANCES))
+    drawn = ["Cluster"] if "absorbed" in kind else [c for c in COVARIANCES if c not in NO_SERIES]
+    case = draw(data, kind, covariances=drawn)
     fit = ESTIMATORS[case.estimator](case.apply(case.base()))
     alone = mf.bootstrap(fit, 3, seed=1, n_jobs=1)
     with joblib.parallel_config(backend=data.draw(st.sampled_from(["loky", "threading"]))):

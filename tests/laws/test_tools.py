@@ -38,10 +38,11 @@ def test_a_formula_equals_its_function(kind, data):
 @few
 @given(st.data())
 def test_frequency_weights_equal_repeated_rows(kind, data):
-    case = draw(data, kind, covariances=("IID", "MDS", "Cluster"))
+    case = draw(data, kind, covariances=("IID", "MDS", "Cluster", "PanelIID"))
     frame = case.data
     repeated = case.base(frame.loc[frame.index.repeat(frame["count"])].reset_index(drop=True))
     one, other = map(case.apply, (case.base(obs_weights=mf.FrequencyWeights("count")), repeated))
     close(figures(case, one), figures(case, other), 1e-4)
-    tests = [mf.wild_test(m, {m.par_names[0]: 1}, reps=49) for m in (one, other)]
-    close(*([test.statistic, test.pvalue] for test in tests), 1e-4)
+    if kind != "treatment":
+        tests = [mf.wild_test(m, {m.par_names[0]: 1}, reps=49) for m in (one, other)]
+        close(*([test.statistic, test.pvalue] for test in tests), 1e-4)

@@ -21,13 +21,15 @@ def sample(seed, n=160):
     for t in range(5):
         data[f"shock{t}"] = rng.normal(size=n)
         data[f"level{t}"] = level = 0.5 * level + effect + data[f"shock{t}"] + rng.normal(size=n)
+    data["when"] = rng.choice(n + n // 4, n, replace=False)
+    data["period"], data["lat"], data["lon"] = data.when // 3, *rng.uniform(0, 10, (2, n))
     data["block"] = data.group % 5
     return data.assign(treated=(data.z3 + rng.normal(size=n) * 4 > 0) * 1, keep=data.z2 < 1)
 
 
 def long_form(data):
     wide = data.drop(columns="level").reset_index(drop=True).reset_index(names="unit")
-    return pd.wide_to_long(wide, ["level", "shock"], "unit", "t").reset_index()
+    return pd.wide_to_long(wide, ["level", "shock"], "unit", "t").reset_index().eval("late = t > 1")
 
 
 def _linear(data, **settings):
@@ -66,6 +68,24 @@ def _panel(data, **settings):
     return mf.update(model, **settings)
 
 
+def _panel_system(data, **settings):
+    """With every option."""
+    model = mf.panel_model(
+        "level ~ lag(level) + shock",
+        data=long_form(data),
+        entity="unit",
+        time="t",
+        gmm_instruments={"level": (2, 2), "shock": (-1, 0)},
+        gmm_level_instruments={"level": (1, 1)},
+        instruments={"level": "~ shock"},
+        transform="system-fod",
+        collapse=["shock"],
+        h=2,
+        sample="late",
+    )
+    return mf.update(model, **settings)
+
+
 def _simulated(data, **settings):
     z = data[["z1", "z2", "w"]].assign(one=1).to_numpy()
 
@@ -89,6 +109,7 @@ MODELS = {
     "absorbed": lambda data, **s: _linear(data, absorb=EFFECTS, **s),
     "absorbed curve": _absorbed_curve,
     "panel": _panel,
+    "panel system": _panel_system,
     "simulated": _simulated,
     "treatment": lambda data, **s: mf.update(
         mf.ate_gel("y ~ treated", "~ w + z1", data=data).model, **s
@@ -101,11 +122,21 @@ MODELS = {
 LEARNING = {
     "transforms": lambda data, **s: mf.moment_model(
         "y ~ scale(x) + center(w)", "~ w + poly(z1, 2) + bs(z2, df=3, degree=1)", data=data, **s
-    )
+    ),
+    "panel transforms": lambda data, **s: mf.update(
+        _panel(data), formula="level ~ lag(level) + scale(shock)", **s
+    ),
 }
 """Kinds apart: a subset keeps what they learnt, so it is not the model built on its rows."""
 
-OWN_ESTIMATES = {"absorbed", "absorbed curve", "panel", "treatment", "user's solver"}
+OWN_ESTIMATES = {
+    "absorbed",
+    "absorbed curve",
+    "panel",
+    "panel system",
+    "treatment",
+    "user's solver",
+}
 """The kinds whose fits differ by design from those of a function with the same moments."""
 
 
@@ -139,6 +170,7 @@ NEUTRAL = {
     "shift and back": lambda m: mf.shift_moments(mf.shift_moments(m, [1] * m.q), [-1] * m.q),
     "unit counts": lambda m: mf.update(m, obs_weights=mf.FrequencyWeights(np.ones(m.n))),
     "unit weights": lambda m: mf.update(m, obs_weights=mf.SamplingWeights(np.ones(m.n))),
+    "unit variances": lambda m: mf.update(m, obs_weights=mf.AnalyticWeights(np.ones(m.n))),
     "merge of one": mf.merge,
     "no update": mf.update,
 }
@@ -148,7 +180,20 @@ COVARIANCES = {
     "MDS": mf.MDS(),
     "Cluster": mf.Cluster("group"),
     "HAC": mf.HAC("bartlett", 2, prewhite=0),
+    "PanelIID": mf.PanelIID(),
 }
+
+PLACED = {
+    "HAC by time": mf.HAC("bartlett", 2, prewhite=0, time="when"),
+    "HAC by entity": mf.HAC("bartlett", 3, prewhite=0, time="when", entity="treated"),
+    "DriscollKraay": mf.DriscollKraay("period", bw=2),
+    "Conley": mf.Conley("lat", "lon", 90, "bartlett"),
+}
+"""Those that are told where each row lies, so that the order of the rows does not matter."""
+COVARIANCES |= PLACED
+
+NO_SERIES = {"HAC by entity", "Conley"}
+"""GEL and the bootstrap refuse them."""
 
 ESTIMATORS = {
     "onestep": functools.partial(mf.gmm_fit, type="onestep"),
@@ -167,7 +212,13 @@ def applies(kind, covariance="MDS", estimator="twostep"):
     """Whether the combination has a meaning. The others' refusals have tests of their own."""
     if kind == "treatment":
         return covariance in ("MDS", "Cluster") and estimator in ("EL", "ET")
-    if (kind, covariance) in (("panel", "HAC"), ("user's wrapper", "IID")):
+    if covariance == "PanelIID":
+        return kind.startswith("panel") and estimator in ("onestep", "twostep", "iter", "cue")
+    if kind.startswith("panel") and isinstance(COVARIANCES[covariance], (mf.HAC, mf.DriscollKraay)):
+        return False
+    if (kind, covariance) == ("user's wrapper", "IID"):
+        return False
+    if estimator in ("EL", "ET") and covariance in NO_SERIES:
         return False
     if estimator == "LIML":
         return kind in ("linear", "absorbed")
