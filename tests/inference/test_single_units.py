@@ -53,6 +53,7 @@ TOOLS = [
         ("d0", "d0", {"vcov": "iid", "obs_weights": mf.SamplingWeights("share")}),
         ("c0 + c0:z3", "c0 + c0:z3", {"vcov": FIRMS}),
         ("c0", "c0", {"vcov": mf.Cluster(["group", "firm"])}),
+        ("c0", "c0", {"vcov": mf.DriscollKraay("firm", bw=2)}),
         ("d0", "d0", {"absorb": "firm"}),
         ("treated", "treated", {"vcov": FIRMS, "absorb": ["firm", "year"]}),
     ],

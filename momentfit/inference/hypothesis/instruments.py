@@ -1,7 +1,7 @@
 """Which instruments of a linear equation are excluded, and which of those a robust test can use.
 
-A combination of the instruments that is zero outside one unit (a row, or a cluster) is orthogonal
-to the first stages' residuals within that unit. A robust covariance then misses its noise.
+A combination of the instruments that is zero outside one unit (a row, cluster or period) is
+orthogonal to the first stages' residuals there. A robust covariance then misses its noise.
 """
 
 from collections.abc import Iterator
@@ -10,8 +10,7 @@ import attrs
 import numpy as np
 
 from momentfit.covariance.base import one_variance
-from momentfit.covariance.clusters import groupings
-from momentfit.covariance.specs import Cluster
+from momentfit.covariance.clusters import independent_units, unit_codes
 from momentfit.data.effects import Effects
 from momentfit.errors import IdentificationError, warn
 from momentfit.estimators.exact import exact_moments
@@ -79,15 +78,15 @@ def single_units_as_controls(
 
 
 def _tell(model: LinearModel, purpose: str, names: list[str], left: int) -> None:
-    unit = "cluster" if isinstance(model.vcov, Cluster) else "row"
+    units = independent_units(model)[1]
     fault = (
-        f"Alone or with other instruments, these single out one {unit}, whose noise a robust "
-        f"covariance cannot estimate: {listing(names)}."
+        f"Alone or with other instruments, these single out one of the {units}, whose noise a "
+        f"robust covariance cannot estimate: {listing(names)}."
     )
     if not left:
         raise IdentificationError(
             f"{fault} That leaves {purpose} no excluded instrument. Add instruments that vary in "
-            f"many {unit}s."
+            f"many {units}."
         )
     warn(
         f"{fault} Tests on the reduced form or the first stages take them as exogenous regressors, "
@@ -107,19 +106,12 @@ def _single_units(model: LinearModel, z: IntArray, p: int) -> FloatArray:
         return _without_variance(model, z)
     found: list[FloatArray] = [np.zeros((len(z), 0))]
     effects = model._absorbed_effects
-    for codes in _unit_codes(model):
+    for codes in unit_codes(model):
         if isinstance(effects, Effects) and (codes is None or effects.crossing([codes])):
             found += _beside_effects(model, z, p, codes, effects)
         elif not _is_cleared(model, z, p, codes):
             found += _in_one_unit(model, z, codes)
     return np.hstack(found)
-
-
-def _unit_codes(model: LinearModel) -> list[IntArray | None]:
-    """For each way in which the rows fall into units, each row's unit; None if it is its own."""
-    if not isinstance(model.vcov, Cluster):
-        return [None]
-    return [found.codes for found in groupings(model.vcov, model)[: len(model.vcov.cluster)]]
 
 
 def _is_cleared(model: LinearModel, z: IntArray, p: int, codes: IntArray | None) -> bool:
