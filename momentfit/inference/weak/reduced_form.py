@@ -13,7 +13,7 @@ from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
 from momentfit.errors import DataError, IdentificationError, SpecificationError
 from momentfit.generics.models import linear_form
 from momentfit.generics.private import describe, linear_layout, products_vcov
-from momentfit.inference.hypothesis.exogeneity import split_instruments
+from momentfit.inference.hypothesis.instruments import single_units_as_controls, split_instruments
 from momentfit.inference.weak.covariances import reinstrumented, require_rows_suffice
 from momentfit.inference.weak.ratio import LinearRows, Ratio, whitener
 from momentfit.models.base import MomentModel
@@ -25,6 +25,8 @@ from momentfit.numerics.blocks import Products
 from momentfit.options import listing
 from momentfit.remodel.substitution import substituted
 from momentfit.types import FloatArray
+
+_GAP = 0.25  # Of the homoskedastic Ω. A single unit leaves about its share of the rows.
 
 
 @attrs.frozen(eq=False)
@@ -46,8 +48,9 @@ class ReducedForm:
     spare_rows: int
 
     @classmethod
-    def of(cls, given: MomentModel, purpose: str) -> "ReducedForm":
+    def of(cls, given: MomentModel, purpose: str, robust: bool = True) -> "ReducedForm":
         model = substituted(given, purpose)
+        model = single_units_as_controls(model, purpose) if robust else model
         n, root = model.row_weights.size, model.store.root(model.row_weights)
         included, excluded = split_instruments(model)
         names = tuple(model.par_names[j] for j in np.flatnonzero(model.is_endo))
@@ -65,7 +68,16 @@ class ReducedForm:
         unit = errors[:, kept] @ linalg.invert_upper(factor) * np.sqrt(spare / n)
         means, loadings = np.sqrt(n) * triangle[p:q, q:], span.T @ residuals * np.sqrt(n / spare)
         basis = np.hstack([columns[:, z] @ inverse[:, p:], unit])
-        return cls(model, purpose, names, means, loadings, basis, spare)
+        form = cls(model, purpose, names, means, loadings, basis, spare)
+        return form._searched() if robust and not model.store.holds_rows else form
+
+    def _searched(self) -> "ReducedForm":
+        """Where a search for single units costs a pass, it is made only if Ω shows a gap."""
+        u = self.loadings[:, -1]
+        if np.linalg.eigvalsh(self.omega(u))[0] >= _GAP * (u @ u):
+            return self
+        model = single_units_as_controls(self.model, self.purpose, further_pass=True)
+        return self if model is self.model else self.of(model, self.purpose, robust=False)
 
     @property
     def m(self) -> int:
