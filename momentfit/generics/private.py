@@ -40,6 +40,11 @@ def instrument_columns(model: MomentModel) -> tuple[FloatArray, IntArray] | None
 
 
 @generic
+def weighting_columns(model: MomentModel) -> tuple[FloatArray, IntArray] | None:
+    """The columns behind 2SLS weights: as `instrument_columns`, but g need not be their products."""
+
+
+@generic
 def instrument_root(model: MomentModel) -> FloatArray | None:
     """F with F'F = Z'Z/n, block-diagonal over equations; None without instruments."""
 

@@ -29,6 +29,7 @@ from momentfit.generics.private import (
     instrument_root,
     linear_layout,
     moment_size,
+    weighting_columns,
 )
 from momentfit.metering import counted
 from momentfit.models.base import MomentModel, noise_of, require_model
@@ -148,9 +149,14 @@ def _general_start(model: MomentModel) -> FloatArray | None:
     return None if form is None else form.rough_solution()
 
 
+@weighting_columns.register(MomentModel)
+def _general_weighting_columns(model: MomentModel) -> Any:
+    return instrument_columns.raw(model)
+
+
 @instrument_root.register(MomentModel)
 def _general_instrument_root(model: MomentModel) -> FloatArray | None:
-    found = instrument_columns.raw(model)
+    found = weighting_columns.raw(model)
     if found is None:
         return None
     columns, equations = found

@@ -36,6 +36,7 @@ from momentfit.generics.private import (
     instrument_root,
     linear_layout,
     moment_size,
+    weighting_columns,
 )
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import jacobian_of, jacobian_rows, mean_of, moments, require_theta
@@ -135,10 +136,15 @@ def _mapped_layout(model: Mapped) -> Any:
 
 
 @instrument_columns.register(Mapped, relies_on=[eval_moment])
-def _mapped_instruments(model: Mapped) -> Any:
+def _mapped_instruments(model: Mapped, columns: Any = instrument_columns) -> Any:
     step = model.step
-    found = None if step.mixes_rows else instrument_columns.raw(model.parent)
+    found = None if step.mixes_rows else columns.raw(model.parent)
     return found and (step.apply(step.columns(found[0])), step.columns(found[1]))
+
+
+@weighting_columns.register(Mapped, relies_on=[eval_moment])
+def _mapped_weighting_columns(model: Mapped) -> Any:
+    return _mapped_instruments(model, weighting_columns)
 
 
 @instrument_root.register(Mapped, relies_on=[eval_moment])

@@ -243,3 +243,12 @@ def test_times_and_places_are_read_from_the_parts(spec):
     assert np.isfinite(
         mf.joint({"el": mf.gel_fit(whole)} if spec.references[0] != "z2" else fits).bse
     ).all()
+
+
+def test_a_subset_has_the_2sls_weights_of_its_own_rows():
+    weights = mf.SamplingWeights("share")
+    whole = mf.moment_model("y ~ x + w", "~ w + z1 + z2", data=DATA[30:], obs_weights=weights)
+    model = mf.plug_in(whole, ols("y ~ w", DATA[:90]), {"w": "w"})
+    got, want = (mf.tsls(mf.subset(m, DATA.z3 > 0)) for m in (model, whole))
+    ratios = mf.quadra(got.weights) / mf.quadra(want.weights)
+    close(ratios, np.full((4, 4), ratios.iloc[0, 0]))

@@ -37,6 +37,7 @@ from momentfit.generics.private import (
     describe,
     instrument_root,
     moment_size,
+    weighting_columns,
 )
 from momentfit.generics.remodel import update
 from momentfit.generics.report import summary_parts
@@ -102,6 +103,17 @@ class PluggedModel(Remodel):
     """What the second stage's errors and the first's are multiplied by, for absorbed effects."""
 
     _makes_own_rows: ClassVar[bool] = True
+
+    @property
+    def size(self) -> int:
+        """N."""
+        return self.union.n if self.counts is None else self.counts.resolve(self.union).size
+
+    @property
+    def row_scale(self) -> Any:
+        """(N/n) w_i."""
+        weights = self.parent.row_weights
+        return self.size / weights.size * (1.0 if weights.scale is None else weights.scale[:, None])
 
     def whole(self, theta: Any) -> FloatArray:
         """The parent's vector."""
@@ -244,14 +256,11 @@ def _plugged(
 
 @eval_moment.register(PluggedModel)
 def _corrected_moments(model: PluggedModel, theta: FloatArray) -> FloatArray:
-    union, weights = model.union, model.parent.row_weights
-    size = union.n if model.counts is None else model.counts.resolve(union).size
-    own = moments(model.parent, model.whole(theta)) * (size / weights.size)
-    rows = union.spread(_SECOND, own if weights.scale is None else own * weights.scale[:, None])
-    second, first = model.scales
+    union, (second, first) = model.union, model.scales
+    rows = union.spread(_SECOND, moments(model.parent, model.whole(theta)) * model.row_scale)
     if second != 1:
         rows += (second - 1) * (rows - mean_of(model.parent, model.whole(theta)))
-    rows[union.places[_FIRST]] += model.first.errors @ (first * size * model.slopes(theta).T)
+    rows[union.places[_FIRST]] += model.first.errors @ (first * model.size * model.slopes(theta).T)
     return rows
 
 
@@ -288,6 +297,14 @@ def _plugged_form(model: PluggedModel) -> Any:
     return form and form.along(
         model.whole(np.zeros(model.k)), np.eye(model.parent.k)[:, model.free]
     )
+
+
+@weighting_columns.register(PluggedModel)
+def _plugged_instruments(model: PluggedModel) -> Any:
+    """Columns whose mean square is the parent's Z′Z/n, for the 2SLS weights of a subset."""
+    if (found := weighting_columns.raw(model.parent)) is None:
+        return None
+    return model.union.spread(_SECOND, found[0] * np.sqrt(model.row_scale)), found[1]
 
 
 @instrument_root.register(PluggedModel)
