@@ -175,8 +175,8 @@ def lewis_mertens_test(
     >>> wage = mf.datasets.load("wage")
     >>> model = mf.moment_model("LW ~ [S + IQ ~ MED + KWW + AGE + MRT]", data=wage, vcov="MDS")
     >>> test = mf.lewis_mertens_test(model)
-    >>> test.statistic > test.critical_value
-    True
+    >>> print(f"{test.statistic:.1f} against {test.critical_value:.1f}")
+    10.3 against 10.4
     """
 
 

@@ -6,7 +6,9 @@ import signal
 import subprocess
 import sys
 import threading
+import types
 
+import attrs
 import joblib
 import numpy as np
 import pandas as pd
@@ -125,6 +127,23 @@ def test_a_worker_unpacks_once_and_forgets_an_earlier_calls_methods(monkeypatch)
     assert inbox.open("a", loaded) is inbox.open("a", loaded)
     assert label(1) == "sent"
     assert (inbox.open("b", bare), label(1)) == ([1], "own")
+
+
+def test_a_module_that_workers_cannot_import_matters_only_where_it_is_needed(monkeypatch):
+    module = types.ModuleType("loaded_by_path")
+    exec("class Own: ...\ndef named(thing): return 'own'", vars(module))
+    parcels = []
+    with monkeypatch.context() as sender:
+        sender.setitem(sys.modules, module.__name__, module)
+        label.register(int)(lambda thing: "sent")
+        for cls in (module.Own, int):
+            method = attrs.evolve(label._methods[int,], signature=(cls,), function=module.named)
+            name = "momentfit.inference.resampling.shipping.added_methods"
+            sender.setattr(name, lambda method=method: [(label, method)])
+            parcels.append(pack([1]))
+    assert Inbox().open("unrelated", parcels[0]) == [1]
+    with pytest.raises(mf.SpecificationError, match="cannot import the module of a method of"):
+        Inbox().open("needed", parcels[1])
 
 
 SCRIPT = """

@@ -93,7 +93,8 @@ def test_a_neutral_step_changes_nothing(kind, data, name):
     # Sampling weights leave no homoskedastic covariance, and the k-class reads one plain equation.
     assume(name != "unit weights" or (case.covariance != "IID" and case.estimator != "3SLS"))
     assume(case.covariance != "PanelIID" or name not in ("unit weights", "merge of one"))
-    assume((kind, name) != ("treatment", "merge of one"))  # A system is no treatment model.
+    # A system is no treatment model, and under sampling weights its balance test is GMM's J.
+    assume(kind != "treatment" or name not in ("merge of one", "unit weights"))
     assume(case.estimator != "LIML" or name not in ("merge of one", "shift and back"))
     assume(
         name != "merge of one"

@@ -133,6 +133,15 @@ def pack(task: object) -> Parcel:
     return np.frombuffer(stream.getbuffer(), dtype=np.uint8)
 
 
+class _Unpickler(pickle.Unpickler):
+    """Once `lenient`, reads as None what the sender loaded from a path unknown to this worker."""
+
+    lenient = False
+
+    def find_class(self, module: str, name: str) -> Any:
+        return _look_up(module, name) if self.lenient else super().find_class(module, name)
+
+
 class Inbox:
     """A worker's latest task. Workers outlive a call, so the next one's methods replace these."""
 
@@ -149,13 +158,21 @@ class Inbox:
                 if self._take_back is not None:
                     self._take_back()
                 self._key = self._task = self._take_back = None
-                unpickler = pickle.Unpickler(io.BytesIO(parcel.data))
-                task, methods = unpickler.load(), list(iter(unpickler.load, None))
+                unpickler = _Unpickler(io.BytesIO(parcel.data))
+                task = unpickler.load()
+                unpickler.lenient = True
+                methods = list(iter(unpickler.load, None))
                 members, _ = unpickler.load(), unpickler.load()
                 for base, cls in members:
-                    if isinstance(cls, type):
+                    if isinstance(cls, type) and base is not None:
                         base.register(cls)
                 found = [(f, m) for f, m in methods if None not in (f, *m.signature)]
+                for _, method in found:
+                    if not callable(method.function):
+                        raise SpecificationError(
+                            f"A worker cannot import the module of a method of {method.owner}. "
+                            "Put that module on the path, or use n_jobs=1."
+                        )
                 self._take_back = adopt(sorted(found, key=lambda pair: pair[1].order))
                 self._key, self._task = key, task
             return self._task
