@@ -41,7 +41,7 @@ def instrument_columns(model: MomentModel) -> tuple[FloatArray, IntArray] | None
 
 @generic
 def weighting_columns(model: MomentModel) -> tuple[FloatArray, IntArray] | None:
-    """The columns behind 2SLS weights: as `instrument_columns`, but g need not be their products."""
+    """The columns behind 2SLS weights. Unlike `instrument_columns`, they need not make up g."""
 
 
 @generic
