@@ -7,6 +7,12 @@ from momentfit.applications.ate.fit import AteFit
 from momentfit.applications.panel.build import panel_model
 from momentfit.applications.panel.fit import PanelFit
 from momentfit.applications.panel.model import PanelModel
+from momentfit.applications.quantile.build import quantile_model
+from momentfit.applications.quantile.model import QuantileModel
+from momentfit.applications.scores.build import score_model
+from momentfit.applications.scores.fit import ScoreFit
+from momentfit.applications.scores.hypothesis import LRTest
+from momentfit.applications.scores.model import ScoreModel
 from momentfit.applications.simulated.model import SimulatedModel, simulated_model
 from momentfit.applications.stable import char_stable
 from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
@@ -175,6 +181,7 @@ __all__ = [
     "IdentificationError",
     "ImpliedProbabilities",
     "KClassFit",
+    "LRTest",
     "LinearForm",
     "LinearModel",
     "LocalSearch",
@@ -192,10 +199,13 @@ __all__ = [
     "PanelFit",
     "PanelModel",
     "Problem",
+    "QuantileModel",
     "Remodel",
     "RestrictedModel",
     "Rho",
     "SamplingWeights",
+    "ScoreFit",
+    "ScoreModel",
     "Search",
     "SimulatedModel",
     "Smoothing",
@@ -281,12 +291,14 @@ __all__ = [
     "plot",
     "predict",
     "quadra",
+    "quantile_model",
     "residuals",
     "rest_model",
     "rho_eel",
     "rho_el",
     "rho_et",
     "rho_hd",
+    "score_model",
     "select_moments",
     "serial_test",
     "set_coef",

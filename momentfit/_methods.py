@@ -2,6 +2,9 @@
 
 import momentfit.applications.ate.balance
 import momentfit.applications.ate.effects
+import momentfit.applications.quantile.starts
+import momentfit.applications.scores.inference
+import momentfit.applications.scores.moments
 import momentfit.covariance.hac
 import momentfit.covariance.independent
 import momentfit.distributed.covariance

@@ -8,7 +8,13 @@ from momentfit.covariance.base import smoothing_scale
 from momentfit.covariance.specs import IID, MDS, Cluster, MomentCovariance
 from momentfit.data.store import Store
 from momentfit.generics.models import moment_vcov
-from momentfit.generics.private import iid_factor, linear_layout, products_vcov, row_vcov
+from momentfit.generics.private import (
+    iid_factor,
+    information,
+    linear_layout,
+    products_vcov,
+    row_vcov,
+)
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments
 from momentfit.numerics import blocks
@@ -18,6 +24,8 @@ from momentfit.types import FloatArray
 
 @moment_vcov.register(IID, MomentModel)
 def _iid_moment_vcov(spec: IID, model: MomentModel, theta: FloatArray) -> Any:
+    if (implied := information.raw(model, theta)) is not None:
+        return implied.around(np.eye(model.q))
     factor = iid_factor.raw(model, theta)
     return moment_vcov.raw(MDS(), model, theta) if factor is None else factor.rows.T @ factor.rows
 

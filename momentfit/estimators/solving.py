@@ -35,7 +35,7 @@ from momentfit.estimators.noise import (
 from momentfit.estimators.optimizers import Optimizer, plan_of
 from momentfit.generics.estimators import finish_fit, solve_gmm
 from momentfit.generics.models import linear_form
-from momentfit.generics.private import default_start, describe
+from momentfit.generics.private import default_start, describe, search_start
 from momentfit.metering import meter
 from momentfit.models.base import MomentModel, noise_of
 from momentfit.models.defaults import jacobian_of, mean_of
@@ -136,9 +136,11 @@ class SearchOptions:
             nearby = starts[0] + 0.01 * np.random.default_rng(0).uniform(size=model.k)
             if (pattern := attempt(lambda at: jacobian_of(model, at), nearby)) is not None:
                 check_structure(model, pattern)
-        worse = any(c.verified and c.value > best.value * (1 + 1e-6) for c in outcome.tried)
+        worse = any(
+            c.verified and c.value - best.value > 1e-6 * abs(best.value) for c in outcome.tried
+        )
         listed = plan.starts or (worse and not criterion.has_root)
-        optima = _optima(model, outcome) if listed else None
+        optima = _optima(model, criterion, outcome) if listed else None
         status = "converged" if best.verified else "failed"
         reason = _reason(model, criterion, outcome)
         account = FellBack if best.verdict is Verdict.HOLLOW else Convergence
@@ -161,7 +163,9 @@ def _watch(criterion: Criterion, model: MomentModel, region: Region) -> None:
 
 def best_point(model: MomentModel, best: Best, theta0: Theta | None) -> FloatArray:
     """The best point of a fit that was stopped, or else its start."""
-    start = start_for(model, theta0) if best.theta is None else best.theta
+    if best.theta is not None:
+        return best.theta
+    start = default_start.raw(model) if theta0 is None else start_for(model, theta0)
     return np.zeros(model.k) if start is None else start
 
 
@@ -215,7 +219,7 @@ def rejects(statistic: float, df: int) -> bool:
 def start_for(model: MomentModel, theta0: Theta | None) -> FloatArray | None:
     """The user's start, or else the model's own."""
     if theta0 is None:
-        return default_start.raw(model)
+        return search_start.raw(model)
     return finite_vector(free_values(model, theta0), model.par_names, "theta0")
 
 
@@ -260,6 +264,8 @@ def _reason(model: MomentModel, criterion: Criterion, outcome: Outcome) -> str:
             f"none of {tries} {goal}. At the best point the moments do not determine "
             f"{listing(loose)}: the Jacobian lacks full rank"
         )
+    if best.verdict is Verdict.SADDLE:
+        return f"none of {tries} {goal}. The best point is a saddle, with no way down in reach"
     if best.verdict is Verdict.ROUGH:
         return f"none of {tries} {goal}. {NOT_SMOOTH}"
     if np.isnan(best.residual):
@@ -270,9 +276,9 @@ def _reason(model: MomentModel, criterion: Criterion, outcome: Outcome) -> str:
     )
 
 
-def _optima(model: MomentModel, outcome: Outcome) -> pd.DataFrame:
+def _optima(model: MomentModel, criterion: Criterion, outcome: Outcome) -> pd.DataFrame:
     minima = distinct(outcome.tried)
-    rows = [[*found.theta, 2 * found.value, count] for found, count in minima]
+    rows = [[*found.theta, criterion.reported(found.value), count] for found, count in minima]
     return pd.DataFrame(rows, columns=[*model.par_names, "objective", "starts"])
 
 

@@ -29,6 +29,16 @@ def default_start(model: MomentModel) -> FloatArray | None:
 
 
 @generic
+def search_start(model: MomentModel) -> FloatArray | None:
+    """`default_start`, or a better start that some work can find. Only a search asks for it."""
+
+
+@generic
+def information(model: MomentModel, theta: FloatArray) -> CovarianceRoot | None:
+    """The S(θ) that a loss's curvature implies under `IID`, factored; None if it implies none."""
+
+
+@generic
 def moment_size(model: MomentModel, theta: FloatArray) -> FloatArray:
     """The root mean square of each moment: the unit in which its mean is judged to be zero."""
 

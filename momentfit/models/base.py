@@ -183,6 +183,8 @@ class Lineage:
     steps: tuple["Step", ...] = ()
     aliases: Mapping[str, str] = attrs.field(factory=dict)
     """Other keywords by which `update` takes an argument."""
+    finds_start: bool = False
+    """Whether the builder works out `theta0`, so that an old one is not carried over."""
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)

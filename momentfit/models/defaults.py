@@ -25,10 +25,12 @@ from momentfit.generics.private import (
     default_start,
     describe,
     iid_factor,
+    information,
     instrument_columns,
     instrument_root,
     linear_layout,
     moment_size,
+    search_start,
 )
 from momentfit.metering import counted
 from momentfit.models.base import MomentModel, noise_of, require_model
@@ -148,6 +150,11 @@ def _general_start(model: MomentModel) -> FloatArray | None:
     return None if form is None else form.rough_solution()
 
 
+@search_start.register(MomentModel)
+def _general_search_start(model: MomentModel) -> Any:
+    return default_start.raw(model)
+
+
 @instrument_root.register(MomentModel)
 def _general_instrument_root(model: MomentModel) -> FloatArray | None:
     found = instrument_columns.raw(model)
@@ -165,6 +172,7 @@ def _general_instrument_root(model: MomentModel) -> FloatArray | None:
 @linear_layout.register(MomentModel)
 @instrument_columns.register(MomentModel)
 @iid_factor.register(MomentModel)
+@information.register(MomentModel)
 def _unknown(model: MomentModel, *args: Any) -> None:
     return None
 

@@ -153,6 +153,7 @@ def function_model(
     grad: MomentFunction | str | None,
     data: object,
     noise: float | None = None,
+    is_loss: bool = False,
     **fields: Any,
 ) -> FunctionModel:
     """Call `g` once at the start, to learn its shape and to catch the usual slips."""
@@ -163,7 +164,7 @@ def function_model(
         grad, traced = spelling("grad", grad, ("jax",)), Traced(g, x)
         result = traced.first(theta)
     rows = _as_rows(result)
-    check_shape(rows, x, len(theta))
+    check_shape(rows, x, 1 if is_loss else len(theta))  # A loss may have a row for each group.
     n, q = rows.shape
     names = tuple(f"moment_{j}" for j in range(q))
     if isinstance(result, pd.DataFrame) and all(isinstance(c, str) for c in result.columns):

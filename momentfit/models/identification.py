@@ -20,6 +20,8 @@ def check_order(model: MomentModel, q: int | None = None) -> None:
             f"There are {model.k} parameters ({listing(model.par_names)}) but only {q} usable "
             f"moments (among {listing(model.mom_names)}). Add moments or restrict parameters. "
             "Exogenous regressors must be listed among the instruments too."
+            + " For least squares, use score_model."
+            * (len(getattr(model, "formulas", ())) == 1)
         )
 
 

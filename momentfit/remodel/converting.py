@@ -5,7 +5,7 @@ from typing import Any
 from momentfit.errors import PassedOverWarning, SpecificationError, quietly, warn
 from momentfit.generics.estimators import first_step_weights
 from momentfit.generics.models import eval_d_moment, eval_moment
-from momentfit.generics.private import default_start, describe
+from momentfit.generics.private import default_start, describe, search_start
 from momentfit.generics.remodel import convert
 from momentfit.models.base import MomentModel, inherited, own_fields
 from momentfit.models.defaults import DEFINITION
@@ -38,7 +38,7 @@ def _general_conversion(model: MomentModel, cls: type, **fields: Any) -> Any:
                 "step is under the identity.",
                 PassedOverWarning,
             )
-        start = default_start.raw(model)
+        start = search_start.raw(model)
         exact = None if model.obs_weights else _jacobian_of
         return cls(g=_moments_of, x=model, grad=exact, **inherited(model, theta0=start) | fields)
     raise SpecificationError(

@@ -47,8 +47,9 @@ def rebuild(model: BuiltModel, changes: dict[str, Any]) -> MomentModel:
     for alias, name in lineage.aliases.items():
         if alias in given and name not in given:
             given[name] = given.pop(alias)
-    start = None if "theta0" in changes else model.theta0
-    if is_flat(given.get("theta0")) and ("g" not in given or "theta0" not in arguments):
+    start = None if "theta0" in changes or lineage.finds_start else model.theta0
+    same_function = given.keys().isdisjoint({"g", "objective"})
+    if is_flat(given.get("theta0")) and (same_function or "theta0" not in arguments):
         # A builder reads names from theta0, and a system's takes one start for each equation.
         start = series(vector(given.pop("theta0"), model.par_names, "theta0"), model.par_names)
         if by_name(arguments.get("theta0")) and is_flat(arguments["theta0"]):

@@ -49,8 +49,8 @@ from momentfit.remodel.reduction import Reduction, carried
 from momentfit.remodel.settings import reconfigure
 from momentfit.types import FloatArray, Theta
 
-_TYPES = {name: name for name in ("onestep", "twostep", "iter", "cue")}
-_TYPES |= {"iterative": "iter", "iterated": "iter"}
+TYPES = {name: name for name in ("onestep", "twostep", "iter", "cue")}
+TYPES |= {"iterative": "iter", "iterated": "iter"}
 _EACH = "init_w='EbyE'"
 
 
@@ -97,7 +97,7 @@ def _general_gmm_fit(
     how = SearchOptions(protected(bounds), constraints, optimizer)
     plan_of(how.optimizer)
     steps = _Steps(
-        choose("type", type, _TYPES),
+        choose("type", type, TYPES),
         _initial(model, init_w),
         None if theta0 is None else start_for(model, theta0),
         itertol if callable(itertol) else real("itertol", itertol, 0),

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from momentfit.dispatch import generic
 from momentfit.errors import DataError, IdentificationError, SpecificationError, on_trial, quietly
 from momentfit.estimators.fit import Fit, is_feasible
 from momentfit.estimators.gel.fits import GelFit
@@ -155,18 +156,28 @@ class _Gel(Profile):
         return trial._replace(doubtful=trial.doubtful and bool(np.isfinite(found.objective)))
 
 
-def profile_of(fit: Fit, kind: str) -> Profile:
-    """The profile of `"LR"`, `"LM"` or `"J"`, or the reason why this fit has none."""
-    if not isinstance(fit, (GelFit, GmmFit, KClassFit)):
-        raise SpecificationError(
-            f"type='inv{kind}' inverts a test of GEL, efficient GMM or LIML, and this fit is "
-            f"{describe.raw(fit)}. conf_set inverts tests of the model itself."
-        )
+def require_minimum(fit: Fit) -> None:
+    """Refuse a fit from which no test can be inverted."""
     if not fit.converged or fit.convergence.status == "evaluated":
         raise SpecificationError(
             "An inverted test is measured from the minimum, and this fit is not at one: "
             f"{fit.convergence.reason}."
         )
+
+
+@generic
+def profile_of(fit: Fit, kind: str) -> Profile:
+    """The profile of `"LR"`, `"LM"` or `"J"`, or the reason why this fit has none."""
+
+
+@profile_of.register(Fit)
+def _fit_profile(fit: Fit, kind: str) -> Profile:
+    if not isinstance(fit, (GelFit, GmmFit, KClassFit)):
+        raise SpecificationError(
+            f"type='inv{kind}' inverts a test of GEL, efficient GMM or LIML, and this fit is "
+            f"{describe.raw(fit)}. conf_set inverts tests of the model itself."
+        )
+    require_minimum(fit)
     if isinstance(fit, GelFit):
         return _Gel(fit, kind, spec_test(fit, kind).statistic)
     if kind == "J":

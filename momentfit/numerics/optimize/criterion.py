@@ -31,6 +31,9 @@ class Criterion(abc.ABC):
     exact_hessian = False
     """Whether `Local.hessian` is the true Hessian, or `root` gives it."""
 
+    is_loss = False
+    """Whether it is a sum of losses. It has a Hessian, which must be positive at the answer."""
+
     restarts = 12
     """How many other starts to try when a start fails or an optimum is in doubt."""
 

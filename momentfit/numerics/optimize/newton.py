@@ -52,6 +52,7 @@ class Verdict(enum.Enum):
     INFEASIBLE = enum.auto()
     SINGULAR = enum.auto()
     STALLED = enum.auto()
+    SADDLE = enum.auto()
     ROUGH = enum.auto()
     """The moments do not move as their Jacobian says."""
     HOLLOW = enum.auto()
@@ -113,7 +114,9 @@ def descend(
             return attrs.evolve(point, steps=walk.steps)
         if point.distance > walk.blurred(_ACCEPTABLE_TOL):
             break
-        lower = walk.leave_saddle(point) if probe else None
+        lower = walk.leave_saddle(point) if probe or criterion.is_loss else None
+        if lower is None and walk.on_saddle and criterion.is_loss:
+            return walk.candidate(point, Verdict.SADDLE)
         if lower is None:
             minimum = walk.candidate(point, Verdict.MINIMUM)
             return attrs.evolve(minimum, non_quadratic=walk.non_quadratic)
@@ -172,6 +175,7 @@ class _Descent:
     rival: float
     steps: int = 0
     non_quadratic: bool = False
+    on_saddle: bool = False
 
     def blurred(self, length: float, share: float = 1.0) -> float:
         """A length, or that share of what noise blurs if it is more."""
@@ -346,14 +350,15 @@ class _Descent:
             self.non_quadratic = True
             return None
         values, vectors = np.linalg.eigh(curvature)
-        if not values[0] < _SADDLE:
+        self.on_saddle = bool(values[0] < _SADDLE)
+        if not self.on_saddle:
             j = int(np.abs(values - 1).argmax())
             direction = directions @ vectors[:, j]
             self.non_quadratic = self.is_non_quadratic(point, direction, float(values[j]))
             return None
         move = point.basis @ directions @ vectors[:, 0]
         move /= np.linalg.norm(point.local.metric @ move)
-        lower = point.local.value * (1 - _SADDLE_GAIN)
+        lower = point.local.value - _SADDLE_GAIN * abs(point.local.value)
         for length in _SADDLE_STEPS:
             trial = self.region.project(point.theta + length * move, point.basis)
             if trial is not None and self.criterion.value(trial) < lower:

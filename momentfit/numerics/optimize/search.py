@@ -14,6 +14,7 @@ from momentfit.numerics.derivatives import attempt
 from momentfit.numerics.optimize.criterion import Criterion, LeastSquares
 from momentfit.numerics.optimize.newton import Candidate, Verdict, descend
 from momentfit.numerics.optimize.region import Region
+from momentfit.numerics.optimize.trust import trust_newton
 from momentfit.types import FloatArray
 
 Approach = Callable[[Criterion, FloatArray, Region, int], tuple[FloatArray, int]]
@@ -169,7 +170,7 @@ def distinct(tried: Sequence[Candidate]) -> list[tuple[Candidate, int]]:
 
 
 def _is_lower(one: Candidate, other: Candidate) -> bool:
-    return one.value < other.value * (1 - _TIE)
+    return one.value < other.value * (1 - np.copysign(_TIE, other.value))
 
 
 def _same_minimum(one: Candidate, other: Candidate) -> bool:
@@ -218,6 +219,8 @@ def _approaches(criterion: Criterion, region: Region, plan: SearchPlan) -> list[
             [_balanced, _trust_region] if criterion.has_root else [_trust_region, _balanced]
         )
         approaches.append(functools.partial(_trust_region, by_jacobian=False))
+    elif criterion.is_loss:
+        approaches = [trust_newton]
     if plan.warm or region.constraints or not approaches:
         approaches.insert(0, lambda criterion, start, region, budget: (start, 0))
     return approaches if plan.approach is None else [plan.approach, *approaches]

@@ -1,0 +1,1 @@
+"""Quantile regression by smoothed moments, with or without instruments."""

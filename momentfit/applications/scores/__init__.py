@@ -1,0 +1,1 @@
+"""Likelihoods, least squares and other losses, as models of their scores."""

@@ -1,0 +1,137 @@
+"""A loss as a criterion to minimise. Its value is half the sum, as for least squares."""
+
+import numpy as np
+
+from momentfit.applications.scores.model import Loss
+from momentfit.estimators.evaluations import Evaluations
+from momentfit.estimators.fit import Convergence
+from momentfit.estimators.solving import SearchOptions
+from momentfit.models.base import MomentModel
+from momentfit.numerics import blocks, derivatives, factors, linalg
+from momentfit.numerics.derivatives import attempt
+from momentfit.numerics.optimize.criterion import Criterion, LeastSquares, Local
+from momentfit.remodel.base import Step
+from momentfit.types import FloatArray
+
+# A perfect fit has no standard errors in which to measure a step. These floors put the check,
+# at 1e-5 of an error, just above rounding level.
+_LEAST_RESIDUAL = 1e-9  # As a share of the terms that make it up.
+_LEAST_ERROR = 1e-5  # As a share of the parameters, whose scores may be differences.
+_SINGULAR = 1e-14  # A smaller eigenvalue of the Hessian, scaled to a unit diagonal, is rounding.
+
+
+def free_hessian(loss: Loss, phi: FloatArray) -> FloatArray:
+    """The mean loss's whole Hessian in the free parameters, the bend of h included."""
+    h, scores, chain = loss.h, loss.scores, Step(restriction=loss.h).chain
+    theta = h.expand(phi)
+    found = chain(chain(scores.hessian(theta), phi).T, phi)
+    if h.directions is None:
+        slope = scores.row_weights.mean(scores.slopes(theta)) + loss.tilt
+        pull = np.nan_to_num(slope[h.dependent])
+        size = np.abs(pull) @ np.abs(h.jacobian(phi)[h.dependent])
+        found = found + derivatives.jacobian(
+            lambda at: pull @ h.jacobian(at)[h.dependent], phi, size
+        )
+    return (found + found.T) / 2
+
+
+def _metric(errors: FloatArray) -> FloatArray:
+    """The metric of an estimate whose covariance is errors′errors."""
+    return linalg.invert_upper(linalg.upper(errors)).T
+
+
+class _OfLoss(Criterion):
+    stage = "the minimisation of the loss"
+
+    def __init__(self, loss: Loss) -> None:
+        self.loss, self.scores, self.sign = loss, loss.scores, loss.scores.sign
+        self.weights, self.chain = loss.scores.row_weights, Step(restriction=loss.h).chain
+
+    def reported(self, value: float) -> float:
+        return 2 * self.sign * value
+
+    def doubtful(self, theta: FloatArray) -> bool:
+        return False
+
+    def has_rivals(self, theta: FloatArray, non_quadratic: bool) -> bool:
+        return False
+
+    def spread(self, rows: FloatArray) -> FloatArray:
+        """A root of the uncentred covariance of the mean of these rows."""
+        shares, scale = self.weights.all_shares(), self.weights.scale
+        shares = shares if scale is None else shares * scale
+        return blocks.gram_root(rows, shares / self.weights.size)
+
+
+class LossCriterion(_OfLoss):
+    """Any smooth loss, for Newton's method."""
+
+    exact_hessian = is_loss = True
+
+    def value(self, theta: FloatArray) -> float:
+        found = attempt(lambda at: np.array(self.loss.total(self.loss.h.expand(at))), theta)
+        return np.inf if found is None else float(found) / 2
+
+    def local(self, theta: FloatArray) -> Local:
+        value, half = self.value(theta), self.weights.size / 2
+        rows = self.chain(self.scores.slopes(self.loss.h.expand(theta)) + self.loss.tilt, theta)
+        gradient, hessian = half * self.weights.mean(rows), free_hessian(self.loss, theta)
+        if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+            return Local(value, gradient, hessian, hessian, hessian)
+        scale, values, vectors = factors.spectrum(hessian)
+        sizes = np.abs(values) * (np.abs(values) > _SINGULAR * np.abs(values).max())
+        root = np.sqrt(half * sizes)[:, None] * vectors.T * scale
+        metric = root
+        if sizes.all():
+            # Robust errors, since those of the inverse Hessian grow without bound on the way to
+            # a solution at infinity, and would make every step look short.
+            axes = vectors / scale[:, None]
+            errors = (self.spread(rows) @ axes / values) @ axes.T
+            least = _LEAST_ERROR * linalg.nonzero(np.abs(hessian) @ np.abs(theta) / scale**2)
+            metric = _metric(np.vstack([errors, np.diag(least)]))
+        return Local(value, gradient, root, metric, half * hessian)
+
+
+class SquaresCriterion(_OfLoss, LeastSquares):
+    """A formula's squared residuals, for the Gauss-Newton method."""
+
+    def __init__(self, loss: Loss) -> None:
+        super().__init__(loss)
+        self.roots = np.sqrt(self.weights.all_shares() * self.weights.size)
+
+    def residuals(self, theta: FloatArray) -> FloatArray:
+        return self.roots * self.scores.column(self.loss.h.expand(theta))
+
+    def _slopes(self, theta: FloatArray) -> FloatArray:
+        return self.chain(self.scores.column_slopes(self.loss.h.expand(theta)), theta)
+
+    def jacobian(self, theta: FloatArray) -> FloatArray:
+        return self.roots[:, None] * self._slopes(theta)
+
+    def balanced(self, theta: FloatArray) -> LeastSquares:
+        return self
+
+    def is_far(self, theta: FloatArray) -> bool:
+        return False
+
+    def local(self, theta: FloatArray) -> Local:
+        errors, slopes = self.scores.column(self.loss.h.expand(theta)), self._slopes(theta)
+        weighted, root = self.roots * errors, self.roots[:, None] * slopes
+        metric = linalg.upper(root)
+        if np.isfinite(metric).all() and len(linalg.independent(metric)) == len(theta):
+            terms = np.abs(slopes) @ np.abs(theta) + np.sqrt(self.weights.mean(errors**2))
+            sizes = np.hypot(errors, _LEAST_RESIDUAL * linalg.nonzero(terms)) * self.weights.size
+            basis = linalg.invert_upper(metric)
+            metric = _metric(self.spread(slopes @ basis * sizes[:, None])) @ metric
+        return Local(float(weighted @ weighted) / 2, weighted @ root, root, metric)
+
+
+def minimum(
+    model: MomentModel, loss: Loss, start: FloatArray, how: SearchOptions
+) -> tuple[FloatArray, Convergence]:
+    """Minimise the model's loss, and check the answer."""
+    if not model.k:
+        return how.nothing_free(model)
+    squares = loss.scores.is_squares and not loss.tilt.any()
+    criterion = (SquaresCriterion if squares else LossCriterion)(loss)
+    return how.run(Evaluations(model), criterion, [start])
