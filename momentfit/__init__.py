@@ -81,6 +81,7 @@ from momentfit.generics.models import (
     eval_moment,
     eval_weights,
     fitted,
+    fixed_effects,
     freeze_vcov,
     linear_form,
     mean_moment,
@@ -95,6 +96,7 @@ from momentfit.generics.models import (
 )
 from momentfit.generics.panel import serial_test
 from momentfit.generics.remodel import (
+    absorb,
     convert,
     drop_moments,
     equation,
@@ -217,6 +219,7 @@ __all__ = [
     "TestResult",
     "TestSet",
     "WildTest",
+    "absorb",
     "ar_test",
     "ate_gel",
     "bootstrap",
@@ -252,6 +255,7 @@ __all__ = [
     "first_step_weights",
     "fit_eta",
     "fitted",
+    "fixed_effects",
     "freeze_vcov",
     "gel4",
     "gel_fit",
