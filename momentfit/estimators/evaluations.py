@@ -31,6 +31,9 @@ _SAME_SLOPE = 0.05  # Steps that add less to the slope over a standard error do 
 class Evaluations:
     """The mean moments and their Jacobian, each remembered at the latest point."""
 
+    halvings: int | None = None
+    """How far to bisect in search of a jump, if the moments blur one."""
+
     def __init__(self, model: MomentModel) -> None:
         self.model = model
         self.thin: Evaluations | None = None
@@ -136,7 +139,9 @@ class Evaluations:
         size = np.where(self.floored(theta), np.inf, linalg.nonzero(size))
         # Rows cross their steps one after another. A lone jump may be a smooth function that
         # saturates, as where a coefficient of a huge term changes its sign.
-        stretches = (low for low in (0, -0.5, 0.5, -1) if has_jump(rows, low, low + 0.5))
+        stretches = (
+            low for low in (0, -0.5, 0.5, -1) if has_jump(rows, low, low + 0.5, self.halvings)
+        )
         return len(list(itertools.islice(stretches, 2))) > 1
 
 

@@ -12,6 +12,7 @@ from momentfit.models.system import SystemModel
 from momentfit.numerics import linalg
 from momentfit.numerics.derivatives import attempt
 from momentfit.remodel.base import Remodel
+from momentfit.remodel.parts import parts_at
 from momentfit.types import FloatArray
 
 _ORDER, _POINTS = 6, 9  # Sixth differences over nine points (Moré and Wild 2011),
@@ -36,6 +37,8 @@ def tolerance_for(noise: float | None, size: int) -> float:
 def _functions(model: object) -> list[FunctionModel]:
     if isinstance(model, Composite):
         return [each for part in model.made_from for each in _functions(part)]
+    if (inner := getattr(model, "_differentiated", None)) is not None:
+        return _functions(inner)
     return [model] if isinstance(model, FunctionModel) else []
 
 
@@ -49,8 +52,19 @@ def look_for_noise(model: MomentModel, theta: FloatArray) -> None:
 
 def measured_noise(model: MomentModel, theta: FloatArray) -> float | None:
     """The relative error of the moments near θ, if it is neither rounding nor jumps."""
+    parts = parts_at(model, theta)
+    if not any(hasattr(part, "_differentiated") for part, _ in parts):
+        return _measured(model, theta, _SPACING)
+    # Scores have the errors of their differences too. The noise is that of the loss. Nearer points
+    # must confirm it, since large coefficients that cancel make even these far apart.
+    pairs = [(getattr(part, "_differentiated", part), at) for part, at in parts]
+    each = (_measured(*pair, _SPACING / 10) and _measured(*pair, _SPACING) for pair in pairs)
+    return max(filter(None, each), default=None)
+
+
+def _measured(model: MomentModel, theta: FloatArray, spacing: float) -> float | None:
     step = (
-        _SPACING * np.where(theta == 0, 1, theta) * np.random.default_rng(0).uniform(1, 2, model.k)
+        spacing * np.where(theta == 0, 1, theta) * np.random.default_rng(0).uniform(1, 2, model.k)
     )
     rows = []
     for j in range(_POINTS):
@@ -73,4 +87,6 @@ def with_noise(model: MomentModel, noise: float) -> MomentModel:
         return attrs.evolve(model, equations=tuple(with_noise(e, noise) for e in model.equations))
     if isinstance(model, Remodel):
         return attrs.evolve(model, parent=with_noise(model.parent, noise))
+    if (inner := getattr(model, "_differentiated", None)) is not None:
+        return attrs.evolve(model, **{"inner": with_noise(inner, noise)})
     return attrs.evolve(model, noise=noise) if isinstance(model, FunctionModel) else model

@@ -11,7 +11,9 @@ _HALVINGS = 24  # What is still steep over so short a stretch is a step for ever
 _STEADY = 0.01  # A jump's second difference changes by less than this share; a pole's grows.
 
 
-def has_jump(rows: Callable[[float], FloatArray | None], low: float, high: float) -> bool:
+def has_jump(
+    rows: Callable[[float], FloatArray | None], low: float, high: float, halvings: int | None = None
+) -> bool:
     """Whether some rows of a matrix, whose columns have a size of one, jump between two points.
 
     As a stretch is halved, a second difference falls where the rows are smooth or have kinks, and
@@ -22,7 +24,7 @@ def has_jump(rows: Callable[[float], FloatArray | None], low: float, high: float
     if left is None or centre is None or right is None:
         return False
     bends = earlier = np.abs(left - 2 * centre + right)
-    for _ in range(_HALVINGS):
+    for _ in range(halvings or _HALVINGS):
         if bends.max(initial=0) < _LEAST_JUMP:
             return False
         middle, earlier = (low + high) / 2, bends

@@ -21,6 +21,7 @@ from momentfit.numerics import linalg
 from momentfit.numerics.optimize.region import Region
 from momentfit.numerics.optimize.search import Checks, SearchPlan, search
 from momentfit.remodel.base import Remodel
+from momentfit.remodel.parts import parts_at
 from momentfit.types import FloatArray
 
 _WIDE = 4.0  # In standard deviations of the residuals. So smoothed, the moments are nearly linear.
@@ -120,19 +121,6 @@ def _quantile_start(model: MomentModel) -> FloatArray | None:
 
 def _reach(model: MomentModel, theta: FloatArray) -> int:
     """How often the bandwidths must be doubled to cover the residuals at θ."""
-    pairs = _at_parts(model, theta)
-    widest = max(_WIDE * _deviation(part, own) / part.bandwidth for part, own in pairs)
+    pairs = [(p, at) for p, at in parts_at(model, theta) if isinstance(p, QuantileModel)]
+    widest = max((_WIDE * _deviation(part, own) / part.bandwidth for part, own in pairs), default=0)
     return int(np.ceil(np.log2(widest))) if 1 < widest < np.inf else 0
-
-
-def _at_parts(model: MomentModel, theta: FloatArray) -> list[tuple[QuantileModel, FloatArray]]:
-    """Each quantile equation, with its own parameters."""
-    if isinstance(model, SystemModel):
-        pairs = zip(model.equations, model.positions, strict=True)
-        return [each for part, at in pairs for each in _at_parts(part, theta[at])]
-    if isinstance(model, Remodel):
-        whole = (
-            model.step.expand(theta) if hasattr(model, "step") else default_start.raw(model.parent)
-        )
-        return _at_parts(model.parent, whole)
-    return [(model, theta)] if isinstance(model, QuantileModel) else []

@@ -3,12 +3,13 @@
 import numpy as np
 
 from momentfit.applications.scores.model import Loss
-from momentfit.estimators.evaluations import Evaluations
+from momentfit.applications.scores.smoothness import LossEvaluations
 from momentfit.estimators.fit import Convergence
 from momentfit.estimators.solving import SearchOptions
 from momentfit.models.base import MomentModel
 from momentfit.numerics import blocks, derivatives, factors, linalg
-from momentfit.numerics.derivatives import attempt
+from momentfit.numerics.curvature import Curvature
+from momentfit.numerics.derivatives import Function, attempt
 from momentfit.numerics.optimize.criterion import Criterion, LeastSquares, Local
 from momentfit.remodel.base import Step
 from momentfit.types import FloatArray
@@ -74,7 +75,7 @@ class LossCriterion(_OfLoss):
 
     def local(self, theta: FloatArray) -> Local:
         value, half = self.value(theta), self.weights.size / 2
-        rows = self.chain(self.scores.slopes(self.loss.h.expand(theta)) + self.loss.tilt, theta)
+        rows = self._slopes(theta)
         gradient, hessian = half * self.weights.mean(rows), free_hessian(self.loss, theta)
         if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
             return Local(value, gradient, hessian, hessian, hessian)
@@ -90,6 +91,23 @@ class LossCriterion(_OfLoss):
             least = _LEAST_ERROR * linalg.nonzero(np.abs(hessian) @ np.abs(theta) / scale**2)
             metric = _metric(np.vstack([errors, np.diag(least)]))
         return Local(value, gradient, root, metric, half * hessian)
+
+    def _slopes(self, theta: FloatArray) -> FloatArray:
+        return self.chain(self.scores.slopes(self.loss.h.expand(theta)) + self.loss.tilt, theta)
+
+    def conditions(self, theta: FloatArray) -> tuple[Function, FloatArray] | None:
+        """Each row's pull on the estimate, in standard errors."""
+
+        def losses(at: FloatArray) -> FloatArray:
+            return self.scores.losses(self.loss.h.expand(at))
+
+        bends = Curvature(losses, self._slopes, theta, noise=self.scores.noise)
+        if not bends.is_smooth(self.weights.all_shares()):
+            return None
+        local = self.local(theta)
+        inverse = linalg.pseudo_inverse(local.root)
+        turn = inverse @ (local.metric @ inverse).T * self.weights.size / 2
+        return lambda at: self._slopes(at) @ turn, turn.T @ free_hessian(self.loss, theta)
 
 
 class SquaresCriterion(_OfLoss, LeastSquares):
@@ -125,6 +143,16 @@ class SquaresCriterion(_OfLoss, LeastSquares):
             metric = _metric(self.spread(slopes @ basis * sizes[:, None])) @ metric
         return Local(float(weighted @ weighted) / 2, weighted @ root, root, metric)
 
+    def conditions(self, theta: FloatArray) -> tuple[Function, FloatArray]:
+        """The residuals, with their slopes at θ as instruments."""
+        metric, basis = self.local(theta).metric, linalg.orthonormalise(self.jacobian(theta))[1]
+        z = self._slopes(theta) @ basis @ (metric @ basis).T * self.weights.size
+
+        def rows(at: FloatArray) -> FloatArray:
+            return z * self.scores.column(self.loss.h.expand(at))[:, None]
+
+        return rows, metric
+
 
 def minimum(
     model: MomentModel, loss: Loss, start: FloatArray, how: SearchOptions
@@ -134,4 +162,6 @@ def minimum(
         return how.nothing_free(model)
     squares = loss.scores.is_squares and not loss.tilt.any()
     criterion = (SquaresCriterion if squares else LossCriterion)(loss)
-    return how.run(Evaluations(model), criterion, [start])
+    return how.run(
+        LossEvaluations(model, criterion.conditions, loss.scores.is_exact), criterion, [start]
+    )

@@ -63,8 +63,17 @@ class ScoreModel(BuiltModel):
         return not self.is_squares
 
     @property
+    def _differentiated(self) -> MomentModel:
+        return self.inner
+
+    @property
     def is_squares(self) -> bool:
         return isinstance(self.objective, str)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the scores are had without differences."""
+        return self.is_squares or original(self.inner).grad is not None
 
     @property
     def sign(self) -> int:
@@ -75,7 +84,13 @@ class ScoreModel(BuiltModel):
         return moments(self.inner, theta)[:, 0]
 
     def column_slopes(self, theta: FloatArray) -> FloatArray:
-        return self._recall("slopes", theta, lambda: jacobian_rows(self.inner, theta, np.ones(1)))
+        def compute() -> FloatArray:
+            rows = jacobian_rows(self.inner, theta, np.ones(1))
+            if self.is_exact:
+                return rows
+            return Curvature(self.column, lambda _: rows, theta, noise=self.noise).sharper_slopes()
+
+        return self._recall("slopes", theta, compute)
 
     def losses(self, theta: FloatArray) -> FloatArray:
         """The ℓ_i."""
@@ -88,8 +103,7 @@ class ScoreModel(BuiltModel):
         return factor * self.column_slopes(theta)
 
     def curvature(self, theta: FloatArray) -> Curvature:
-        exact = self.is_squares or original(self.inner).grad is not None
-        return Curvature(self.losses, self.slopes, theta, exact, self.noise)
+        return Curvature(self.losses, self.slopes, theta, self.is_exact, self.noise)
 
     def hessian(self, theta: FloatArray) -> FloatArray:
         """The whole mean Hessian."""
