@@ -15,9 +15,18 @@ from momentfit.applications.scores.hypothesis import LRTest
 from momentfit.applications.scores.model import ScoreModel
 from momentfit.applications.simulated.model import SimulatedModel, simulated_model
 from momentfit.applications.stable import char_stable
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.specs import (
+    HAC,
+    IID,
+    MDS,
+    Cluster,
+    Conley,
+    DriscollKraay,
+    MomentCovariance,
+    PanelIID,
+)
 from momentfit.covariance.weights import MomentWeights
-from momentfit.data.obs_weights import FrequencyWeights, SamplingWeights
+from momentfit.data.obs_weights import AnalyticWeights, FrequencyWeights, SamplingWeights
 from momentfit.dispatch import Generic, generic, seal
 from momentfit.errors import (
     ConvergenceWarning,
@@ -157,6 +166,7 @@ __all__ = [
     "HAC",
     "IID",
     "MDS",
+    "AnalyticWeights",
     "AteFit",
     "Balance",
     "BootstrapResult",
@@ -165,11 +175,13 @@ __all__ = [
     "Comparison",
     "ConfidenceRegion",
     "ConfidenceSet",
+    "Conley",
     "Convergence",
     "ConvergenceWarning",
     "CressieRead",
     "DataError",
     "DeltaResult",
+    "DriscollKraay",
     "EffectiveF",
     "FTest",
     "Fit",
@@ -199,6 +211,7 @@ __all__ = [
     "NumericalWarning",
     "Optimizer",
     "PanelFit",
+    "PanelIID",
     "PanelModel",
     "Problem",
     "QuantileModel",

@@ -2,11 +2,15 @@
 
 import momentfit.applications.ate.balance
 import momentfit.applications.ate.effects
+import momentfit.applications.panel.remodelling
+import momentfit.applications.panel.serial
+import momentfit.applications.panel.summary
 import momentfit.applications.quantile.starts
 import momentfit.applications.scores.inference
 import momentfit.applications.scores.moments
 import momentfit.covariance.hac
 import momentfit.covariance.independent
+import momentfit.covariance.space
 import momentfit.distributed.covariance
 import momentfit.estimators.gmm.steps
 import momentfit.estimators.one_call

@@ -3,10 +3,11 @@
 import attrs
 
 from momentfit.covariance.clusters import groupings
-from momentfit.covariance.specs import Cluster
+from momentfit.covariance.specs import Cluster, DriscollKraay
 from momentfit.data.effects import Absorbed, Effects
 from momentfit.generics.private import count_effects
 from momentfit.models.base import MomentModel, counts_of_effects
+from momentfit.remodel.base import observed
 from momentfit.types import IntArray
 
 
@@ -34,9 +35,11 @@ def inflation(model: MomentModel) -> float:
 
 
 def rows_left(model: MomentModel, whole_rank: bool = False) -> int:
-    """n − a, or n − `rank`. Sums of clusters lose none of their own number."""
+    """n − a, or n − `rank`. Sums of clusters or of periods lose none of their own number."""
     found, n = counts_of_effects(model), model.row_weights.size
     if found is None or (isinstance(model._absorbed_effects, Absorbed) and model.smoothing is None):
+        return n
+    if model.smoothing is not None and isinstance(observed(model).vcov, DriscollKraay):
         return n
     return n - (found.rank if whole_rank else found.df)
 

@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 
 from momentfit.covariance.absorbed import inflation
-from momentfit.covariance.specs import HAC, IID, MDS, Cluster, MomentCovariance
+from momentfit.covariance.specs import (
+    HAC,
+    IID,
+    MDS,
+    Cluster,
+    Conley,
+    DriscollKraay,
+    MomentCovariance,
+)
 from momentfit.data.store import Layout
 from momentfit.dispatch import Method
 from momentfit.errors import SpecificationError
@@ -18,7 +26,8 @@ from momentfit.models.regression import RegressionModel
 from momentfit.remodel.base import Mapped
 from momentfit.types import FloatArray
 
-_STANDARD = (IID, MDS, Cluster, HAC)
+STANDARD = (IID, MDS, Cluster, HAC, DriscollKraay, Conley)
+"""The package's own covariances."""
 
 
 def covariance_of(model: MomentModel, theta: FloatArray) -> FloatArray:
@@ -71,13 +80,13 @@ def own_covariance(model: MomentModel, spec: MomentCovariance | None = None) -> 
 
 
 def is_standard(model: MomentModel, spec: MomentCovariance | None = None) -> bool:
-    """Whether S is that of `IID`, `MDS`, `Cluster` or `HAC`, by their own methods."""
+    """Whether S is that of one of the package's covariances, by its own method."""
     spec = spec or model.vcov
-    if not isinstance(spec, _STANDARD) or own_covariance(model, spec):
+    if not isinstance(spec, STANDARD) or own_covariance(model, spec):
         return False
-    if type(spec) in _STANDARD:
+    if type(spec) in STANDARD:
         return True
-    base = next(cls for cls in _STANDARD if isinstance(spec, cls))
+    base = next(cls for cls in STANDARD if isinstance(spec, cls))
     return moment_vcov.dispatch(type(spec), MomentModel) is moment_vcov.dispatch(base, MomentModel)
 
 
@@ -97,7 +106,7 @@ def quadratic_layout(model: MomentModel) -> Layout | None:
 def one_variance(model: MomentModel, spec: MomentCovariance | None = None) -> bool:
     """Whether S(θ) is always a multiple of Z′Z, so that 2SLS is efficient."""
     spec, inner = spec or model.vcov, model
-    if not isinstance(spec, IID) or model.row_weights.scale is not None:
+    if not isinstance(spec, IID) or not model.row_weights.keeps_iid:
         return False
     while isinstance(inner, Mapped) and not inner.step.mixes_rows:
         inner = inner.parent

@@ -104,7 +104,7 @@ class Remodel(Composite, MomentModel):
 
 
 def _loses_homoskedasticity(model: Remodel) -> bool:
-    if not isinstance(model.vcov, IID) or model.row_weights.scale is not None:
+    if not isinstance(model.vcov, IID) or not model.row_weights.keeps_iid:
         return False
     routes = vcov.route(model), moment_vcov.route(model.vcov, model)
     defined = any(route.own is not None and route.passed_over is None for route in routes)
@@ -254,7 +254,8 @@ def has_new_rows(changes: Changes, model: MomentModel) -> bool:
     """Whether an update brings other data. A function's data are its `x`."""
     if "data" in changes or "n" in changes:
         return True
-    return ("x" in changes or "h" in changes) and instrument_root.raw(model) is None
+    is_data = "h" in changes and not np.isscalar(changes["h"])  # A panel's `h` is a number.
+    return ("x" in changes or is_data) and instrument_root.raw(model) is None
 
 
 def has_new_instruments(changes: Changes, model: MomentModel) -> bool:
