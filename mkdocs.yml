@@ -78,6 +78,8 @@ nav:
       - panels.md
       - treatment-effects.md
       - simulated-moments.md
+      - likelihoods.md
+      - quantiles.md
       - bootstrap.md
       - dask.md
       - reports.md

@@ -18,6 +18,7 @@ from momentfit.types import FloatArray
 _ORDER, _POINTS = 6, 9  # Sixth differences over nine points (Moré and Wild 2011),
 _SPACING = 1e-4  # so near together, relatively, that a smooth function leaves none.
 _LEAST, _MOST = 1e-12, 1e-4  # Less is ordinary rounding, and more may be jumps.
+_KEPT = 0.01  # Ten times nearer, noise keeps this share at least, and curvature a millionth.
 _WIDESPREAD = 0.25  # Noise is in at least this share of a column's rows; kinks are in a few.
 _LOOSEST = 0.05  # In standard errors: the check never accepts a longer step.
 
@@ -55,11 +56,16 @@ def measured_noise(model: MomentModel, theta: FloatArray) -> float | None:
     parts = parts_at(model, theta)
     if not any(hasattr(part, "_differentiated") for part, _ in parts):
         return _measured(model, theta, _SPACING)
-    # Scores have the errors of their differences too. The noise is that of the loss. Nearer points
-    # must confirm it, since large coefficients that cancel make even these far apart.
-    pairs = [(getattr(part, "_differentiated", part), at) for part, at in parts]
-    each = (_measured(*pair, _SPACING / 10) and _measured(*pair, _SPACING) for pair in pairs)
+    # Scores have the errors of their differences too. The noise is that of the loss.
+    each = (_confirmed(getattr(part, "_differentiated", part), at) for part, at in parts)
     return max(filter(None, each), default=None)
+
+
+def _confirmed(model: MomentModel, theta: FloatArray) -> float | None:
+    """Noise that nearer points show too. Under large coefficients, curvature can pass for it."""
+    if (found := _measured(model, theta, _SPACING)) is None:
+        return None
+    return found if (_measured(model, theta, _SPACING / 10) or 0) > found * _KEPT else None
 
 
 def _measured(model: MomentModel, theta: FloatArray, spacing: float) -> float | None:
@@ -88,5 +94,5 @@ def with_noise(model: MomentModel, noise: float) -> MomentModel:
     if isinstance(model, Remodel):
         return attrs.evolve(model, parent=with_noise(model.parent, noise))
     if (inner := getattr(model, "_differentiated", None)) is not None:
-        return attrs.evolve(model, **{"inner": with_noise(inner, noise)})
+        return attrs.evolve(model, inner=with_noise(inner, noise))  # type: ignore[call-arg]
     return attrs.evolve(model, noise=noise) if isinstance(model, FunctionModel) else model

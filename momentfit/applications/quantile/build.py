@@ -54,7 +54,8 @@ def quantile_model(
     Examples
     --------
     >>> model = mf.quantile_model("LW ~ S", data=mf.datasets.load("wage"), tau=[0.25, 0.75])
-    >>> mf.gmm_fit(model).params.round(2).to_dict()
+    >>> mf.gmm_fit(model).params.index.to_list()
+    ['q25.Intercept', 'q25.S', 'q75.Intercept', 'q75.S']
     """
     if is_partitioned(data):
         needs_rows("quantile_model")

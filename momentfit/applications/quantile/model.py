@@ -8,6 +8,7 @@ import numpy as np
 
 from momentfit.covariance.specs import IID, MDS
 from momentfit.covariance.weights import RootWeights, instrument_weights
+from momentfit.dispatch import Generic
 from momentfit.generics.estimators import first_step_weights
 from momentfit.generics.models import (
     d_residuals,
@@ -110,7 +111,7 @@ def _quantile_jacobian(
     return eval_d_moment.raw(model.line, theta, shares * density, lambda_)
 
 
-def _of_line(generic: Any) -> None:
+def _of_line(generic: Generic[..., Any]) -> None:
     @generic.register(QuantileModel)
     def _as_for_the_line(model: QuantileModel, *args: Any, **options: Any) -> Any:
         return generic.raw(model.line, *args, **options)

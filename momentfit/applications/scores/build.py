@@ -13,7 +13,7 @@ from momentfit.errors import SpecificationError, recording
 from momentfit.generics.models import eval_d_moment
 from momentfit.keywords import keywords
 from momentfit.metering import call_counted
-from momentfit.models.base import Lineage, MomentModel, inherited, own_fields
+from momentfit.models.base import Lineage, inherited, own_fields
 from momentfit.models.build import moment_model
 from momentfit.models.function import FunctionModel, MomentFunction, function_model
 from momentfit.options import by_name, finite_vector, flag, floats, protected, spelling
@@ -68,13 +68,17 @@ def score_model(
         covariance_spec(vcov, vcov_options),
         spelling("missing", missing, ("drop", "raise")),
     )
-    settings = {"vcov": spec, "centered_vcov": centered_vcov, "obs_weights": obs_weights}
-    own = {"objective": objective, "loglik": flag("loglik", loglik)}
+    settings: dict[str, Any] = {
+        "vcov": spec,
+        "centered_vcov": centered_vcov,
+        "obs_weights": obs_weights,
+    }
+    own: dict[str, Any] = {"objective": objective, "loglik": flag("loglik", loglik)}
     x, theta0 = protected(x), protected(theta0)
     arguments = own | settings | {"x": x, "theta0": theta0, "grad": grad, "noise": noise}
     if is_partitioned(x) or is_partitioned(data):
         needs_rows("score_model")
-    inner: MomentModel
+    inner: Any
     if callable(objective):
         data, aliases = protected(data), {"data": "x"} if data is None else {}
         inner = _of_function(objective, data if x is None else x, theta0, grad, data, noise)
@@ -83,7 +87,7 @@ def score_model(
         data, aliases = table_of(data), {}
         inner = moment_model([objective], data=data, theta0=theta0, missing=missing, **settings)
     lineage = Lineage(score_model, arguments | {"data": data, "missing": missing}, aliases=aliases)
-    bare = attrs.evolve(inner, vcov=IID(), obs_weights=None, lineage=None)  # type: ignore[misc]
+    bare = attrs.evolve(inner, vcov=IID(), obs_weights=None, lineage=None)
     shared = inherited(inner, mom_names=inner.par_names)
     model = ScoreModel(inner=bare, lineage=lineage, **own | shared)
     return with_settings(model, missing, **settings) if callable(objective) else model  # type: ignore[return-value]

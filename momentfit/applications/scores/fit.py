@@ -27,10 +27,10 @@ from momentfit.estimators.solving import (
     fit_and_report,
     needed_start,
 )
-from momentfit.generics.estimators import gmm_fit, solve_gmm
+from momentfit.generics.estimators import eval_gmm, gmm_fit, solve_gmm
 from momentfit.generics.private import default_start, describe, information, moment_size
 from momentfit.inference.vcov.sandwich import solver_of
-from momentfit.models.base import MomentModel
+from momentfit.models.base import MomentModel, own_fields
 from momentfit.models.defaults import jacobian_of
 from momentfit.numerics import linalg
 from momentfit.numerics.factors import CovarianceRoot
@@ -118,6 +118,8 @@ class ScoreFit(GmmFit):
 @describe.register(ScoreFit)
 def _score_fit_description(thing: ScoreFit) -> str:
     scores = thing.loss.scores
+    if thing.type == "eval":
+        return "the objective at given values"
     if scores.is_squares:
         return "nonlinear least squares"
     return "maximum likelihood" if scores.loglik else "minimum loss"
@@ -171,3 +173,12 @@ def _score_gmm_fit(model: MomentModel, type: str = "twostep", **options: Any) ->
         )
 
     return fit_and_report(model, estimate, optimizer, stopped)
+
+
+@eval_gmm.register(ScoreModel, remodelled=True)
+def _score_eval_gmm(model: MomentModel, theta: FloatArray, weights: Any = None) -> GmmFit:
+    fit: GmmFit = eval_gmm.dispatch(MomentModel)(model, theta, weights)
+    if weights is not None or (loss := Loss.of(model)) is None:
+        return fit
+    value = loss.scores.sign * loss.total(loss.h.expand(fit.estimate))
+    return ScoreFit(**own_fields(fit, object), objective=value)

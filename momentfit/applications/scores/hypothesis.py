@@ -77,7 +77,8 @@ def _test_of_two_losses(fit_u: ScoreFit, fit_r: ScoreFit, type: str = "LR", **op
         return test
     values = _eigenvalues(fit_u, fit_r)
     pvalue = upper_tail(values, test.statistic * values.mean())
-    return LRTest(**attrs.asdict(test) | {"pvalue": pvalue}, scale=values.mean())
+    fields: dict[str, Any] = attrs.asdict(test) | {"pvalue": pvalue, "scale": values.mean()}
+    return LRTest(**fields)
 
 
 @lm_statistic.register(ScoreFit)
@@ -145,6 +146,6 @@ class _LossProfile(Profile):
 @profile_of.register(ScoreFit)
 def _score_profile(fit: ScoreFit, kind: str) -> Profile:
     if kind == "J":
-        return profile_of.dispatch(Fit)(fit, kind)  # type: ignore[no-any-return]
+        profile_of.dispatch(Fit)(fit, kind)  # It says why there is none.
     require_minimum(fit)
     return _LossProfile(fit, kind)

@@ -55,7 +55,7 @@ class ScoreModel(BuiltModel):
     shared_attributes: ClassVar = ("objective", "loglik")
 
     @property
-    def noise(self) -> float | None:  # type: ignore[override]
+    def noise(self) -> float | None:
         return noise_of(self.inner)
 
     @property
@@ -139,8 +139,8 @@ class Loss:
     def of(cls, model: MomentModel) -> "Loss | None":
         """None unless its moments are still all the scores of a loss."""
         (inner, h), tilt = unrestricted(model), np.zeros(model.q)
-        while is_mapped(inner) and isinstance(inner.step, Shift):
-            inner, tilt = inner.parent, tilt + inner.step.shift
+        while is_mapped(inner) and isinstance(step := inner.step, Shift):
+            inner, tilt = inner.parent, tilt + step.shift
         kept = isinstance(inner, ScoreModel) and not eval_moment.own(inner)
         return cls(inner, tilt, h) if kept else None  # type: ignore[arg-type]
 

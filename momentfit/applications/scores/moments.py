@@ -11,14 +11,19 @@ from momentfit.applications.scores.model import Loss, ScoreModel
 from momentfit.errors import MomentfitError
 from momentfit.estimators.solving import SearchOptions
 from momentfit.generics.private import default_start, search_start
+from momentfit.generics.remodel import convert
 from momentfit.generics.weak import conf_set, k_test
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import mean_of
+from momentfit.models.function import MOST_NOISE, FunctionModel
 from momentfit.models.system import SystemModel
 from momentfit.numerics.derivatives import attempt
 from momentfit.remodel.base import Changes, Mapped, Remodel, Step
+from momentfit.remodel.parts import parts_at
 from momentfit.remodel.restricted import is_restricted, under_restrictions
 from momentfit.types import FloatArray
+
+_EPS = float(np.finfo(float).eps)
 
 
 def _from_parts(model: MomentModel, start: FloatArray) -> FloatArray:
@@ -51,6 +56,16 @@ def _minimum_of_loss(model: MomentModel) -> FloatArray | None:
 
     start = default_start.raw(model)
     return None if start is None else model.sample_rows.memo.get(model, lambda: look(start)).copy()
+
+
+@convert.register(ScoreModel, remodelled=True)
+def _score_conversion(model: MomentModel, cls: type, **fields: Any) -> Any:
+    # A function's derivatives are differences of its rows, which may be differences already.
+    parts = [part for part, _ in parts_at(model, default_start.raw(model))]
+    differenced = [p.noise or _EPS for p in parts if isinstance(p, ScoreModel) and not p.is_exact]
+    if differenced and isinstance(cls, type) and issubclass(cls, FunctionModel):
+        fields = {"noise": min(max(differenced) ** (2 / 3), MOST_NOISE / 2)} | fields
+    return convert.dispatch(MomentModel)(model, cls, **fields)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
