@@ -80,6 +80,8 @@ nav:
       - stages.md
       - distance.md
       - simulated-moments.md
+      - likelihoods.md
+      - quantiles.md
       - bootstrap.md
       - dask.md
       - reports.md

@@ -7,6 +7,9 @@ import momentfit.applications.panel.influence
 import momentfit.applications.panel.remodelling
 import momentfit.applications.panel.serial
 import momentfit.applications.panel.summary
+import momentfit.applications.quantile.starts
+import momentfit.applications.scores.inference
+import momentfit.applications.scores.moments
 import momentfit.applications.stages.distance_fit
 import momentfit.covariance.hac
 import momentfit.covariance.independent

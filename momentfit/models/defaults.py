@@ -25,10 +25,12 @@ from momentfit.generics.private import (
     default_start,
     describe,
     iid_factor,
+    information,
     instrument_columns,
     instrument_root,
     linear_layout,
     moment_size,
+    search_start,
     weighting_columns,
 )
 from momentfit.metering import counted
@@ -154,6 +156,11 @@ def _general_weighting_columns(model: MomentModel) -> Any:
     return instrument_columns.raw(model)
 
 
+@search_start.register(MomentModel)
+def _general_search_start(model: MomentModel) -> Any:
+    return default_start.raw(model)
+
+
 @instrument_root.register(MomentModel)
 def _general_instrument_root(model: MomentModel) -> FloatArray | None:
     found = weighting_columns.raw(model)
@@ -171,6 +178,7 @@ def _general_instrument_root(model: MomentModel) -> FloatArray | None:
 @linear_layout.register(MomentModel)
 @instrument_columns.register(MomentModel)
 @iid_factor.register(MomentModel)
+@information.register(MomentModel)
 def _unknown(model: MomentModel, *args: Any) -> None:
     return None
 
