@@ -253,3 +253,27 @@ def test_sizes_are_refused_before_the_arrays_are_made():
     tall = attrs.evolve(model, mom_names=map(str, range(sizes.MAX_CELLS // 700)))
     with pytest.raises(mf.DataError, match=r"dense matrix.*limit"):
         mf.model_matrix(tall, "instruments")
+
+
+SETTINGS = [
+    lambda values: {"vcov": mf.Cluster(values)},
+    lambda values: {"vcov": mf.Conley(values, values, 10)},
+    lambda values: {"obs_weights": mf.AnalyticWeights(values)},
+]
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_row_labels_are_never_read_as_entities(setting):
+    later = FIRMS[FIRMS.year > 1976]
+    model = panel(data=later, collapse=True)
+    for values in (FIRMS.sector, FIRMS.sector.rename(None), FIRMS.wage, later.sector.to_numpy()):
+        with pytest.raises(mf.DataError, match="each firm, not for each row"):
+            mf.update(model, **setting(values))
+    with pytest.raises(mf.DataError, match="wage varies within"):
+        mf.update(model, **setting("wage"))
+
+    few = panel(data=FIRMS[FIRMS.firm <= 40], collapse=True)
+    by_firm = FIRMS.groupby("firm").sector.first()
+    wanted = mf.gmm_fit(mf.update(few, **setting("sector")), "onestep").bse
+    for values in (by_firm, pd.Series(by_firm.to_dict())):
+        assert_allclose(mf.gmm_fit(mf.update(few, **setting(values)), "onestep").bse, wanted)

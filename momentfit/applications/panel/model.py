@@ -1,7 +1,7 @@
 """`PanelModel`: its moments, its weights and its residuals."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any, ClassVar
 
 import attrs
@@ -99,14 +99,47 @@ class PanelModel(BuiltModel):
                 "is homoskedastic. Use MDS."
             )
         for given in (*self.vcov.references, getattr(self.obs_weights, "column", None)):
-            # Matching by index would mistake the data's row labels for entities.
-            if isinstance(given, pd.Series) and len(given) == self.source.table.n:
-                if given.index.equals(self.data.index):
-                    continue
+            if isinstance(given, pd.Series):
+                self.refuse_by_row(given)
+
+    def refuse_by_row(self, given: object) -> None:
+        """Refuse clusters, coordinates or weights that belong to the data's rows."""
+        table = self.source.table
+        if isinstance(given, str):
+            if given in table and given not in self.data:
                 raise DataError(
-                    f"A panel's clusters and weights need one value for each {self.entity}, not "
-                    "for each row. Give the name of a column that is constant within entities."
+                    f"A panel's clusters, coordinates and weights need one value for each "
+                    f"{self.entity}, but {given} varies within some, or is missing in some of "
+                    "their rows. Make it constant within entities."
                 )
+        elif isinstance(given, Sized) and self._is_by_row(given):
+            raise DataError(
+                f"A panel's clusters, coordinates and weights need one value for each "
+                f"{self.entity}, not for each row. Give the name of a column that is constant "
+                f"within entities, or a Series whose index is named {self.entity!r}."
+            )
+
+    def _is_by_row(self, given: Sized) -> bool:
+        """Matching such values by index would mistake the data's row labels for entities."""
+        table = self.source.table
+        if not isinstance(given, pd.Series):
+            return len(given) == table.n
+        if len(given) == table.n:
+            return not given.index.equals(self.data.index)
+        # It may come from the frame before some rows were filtered out, or have lost some itself.
+        labels = given.index
+        if labels.names != table.index.names or labels.name == self.entity or not labels.is_unique:
+            return False
+        at = labels.get_indexer(table.index)
+        if labels[at[at >= 0]].isin(self.source.entities.index).all():
+            return False
+        if isinstance(given.name, str) and given.name in table:
+            return True
+        values = pd.Series(pd.factorize(given)[0][at[at >= 0]])
+        entities = values.groupby(pd.factorize(table.series(self.entity))[0][at >= 0])
+        return bool(
+            entities.ngroups < len(values) and entities.nunique().max() == 1 < values.nunique()
+        )
 
     @property
     def groups(self) -> dict[str, list[str]]:

@@ -8,10 +8,11 @@ import pandas as pd
 
 from momentfit.applications.panel.instruments import screened
 from momentfit.applications.panel.model import PanelModel, ungrouped
-from momentfit.errors import SpecificationError, recording
+from momentfit.errors import DataError, SpecificationError, recording
 from momentfit.generics.models import eval_moment
 from momentfit.generics.remodel import drop_moments, select_moments, subset, update
 from momentfit.models.base import MomentModel
+from momentfit.remodel.base import original
 from momentfit.remodel.selection import Select, all_but
 from momentfit.remodel.subsetting import Subset
 from momentfit.types import Which
@@ -65,4 +66,12 @@ def _of_entities(model: PanelModel, rows: Any) -> Any:
 def _panel_update(model: MomentModel, **changes: Any) -> Any:
     if changes.get("smooth"):
         raise SpecificationError("A panel cannot be smoothed: its rows are entities, in no order.")
-    return update.dispatch(MomentModel)(model, **changes)
+    try:
+        return update.dispatch(MomentModel)(model, **changes)
+    except DataError:
+        # The general message speaks of the panel's frame of entities as if it were the data.
+        if isinstance(panel := original(model), PanelModel) and "data" not in changes:
+            weights = getattr(changes.get("obs_weights"), "column", None)
+            for given in (*getattr(changes.get("vcov"), "references", ()), weights):
+                panel.refuse_by_row(given)
+        raise
