@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import fft
 
 from momentfit.covariance.specs import HAC, TOLERANCE, DriscollKraay
-from momentfit.data.calendar import Calendar
+from momentfit.data.calendar import Calendar, longer_pace
 from momentfit.data.labels import check_labels
 from momentfit.data.sample import Memo, label_of
-from momentfit.data.timeline import periods_of, refuse_missing, shortened
+from momentfit.data.timeline import CountedPeriods, periods_of, refuse_missing, shortened
 from momentfit.errors import DataError, Note, quietly, warn
 from momentfit.models.base import MomentModel
 from momentfit.numerics import blocks
@@ -36,6 +36,12 @@ class Timeline:
     """Where each entity's periods start."""
     doubts: tuple[Note, ...] = ()
     """What is to be said of the entities' labels."""
+
+    @functools.cached_property
+    def pace(self) -> int | None:
+        """The one longer step by which the series mostly move, unless the calendar does so too."""
+        pace = longer_pace(np.delete(np.diff(self.periods), self.firsts[1:] - 1))
+        return None if pace is None or pace == longer_pace(np.diff(self.calendar.periods)) else pace
 
     @functools.cached_property
     def spans(self) -> IntArray:
@@ -79,10 +85,19 @@ def timeline_of(spec: HAC | DriscollKraay, model: MomentModel) -> Timeline:
         return Timeline(name, calendar, codes, occupied, np.zeros(1, np.intp))
 
     if isinstance(spec, DriscollKraay):
-        return sample.memo.get(spec, Memo).get(counts, of_sums)
-    line = sample.memo.get(spec, lambda: _of_single_rows(spec, model, calendar, periods, name))
+        line = sample.memo.get(spec, Memo).get(counts, of_sums)
+    else:
+        line = sample.memo.get(spec, lambda: _of_single_rows(spec, model, calendar, periods, name))
     for note in line.doubts:  # Said at each use, since the first may have been a silent trial.
         warn(note)
+    if not isinstance(spec.time, CountedPeriods) and line.pace:
+        within = " within an entity" * (len(line.firsts) > 1)
+        warn(
+            f"One period of {name} is taken to be {calendar.length}, but most of the model's "
+            f"steps{within} are {line.pace} periods long. Bandwidths and prewhitening count "
+            "periods, so they may miss the serial correlation. If those steps are no gaps, number "
+            "the periods yourself."
+        )
     return line
 
 

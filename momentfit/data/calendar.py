@@ -111,6 +111,14 @@ def read_calendar(column: "pd.Series[Any]", name: str) -> tuple[Calendar, IntArr
     return calendar, np.append(calendar.periods[ranks], -1)[codes]
 
 
+def longer_pace(steps: IntArray) -> int | None:
+    """The length that most of these steps share, if it is more than one period."""
+    if 2 * (steps > 1).sum() <= len(steps):
+        return None
+    lengths, counts = np.unique(steps, return_counts=True)
+    return int(lengths[counts.argmax()]) if 2 * counts.max() > len(steps) else None
+
+
 def _not_whole(numbers: FloatArray) -> BoolArray:
     return np.asarray((numbers != np.round(numbers)) | (np.abs(numbers) >= _LARGEST_TIME))
 

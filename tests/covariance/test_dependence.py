@@ -197,6 +197,7 @@ def test_a_draw_keeps_its_gaps_and_its_calendar():
     close(ours.draws, np.asarray(sums) / np.asarray(sizes))
 
 
+@pytest.mark.filterwarnings("ignore:.*steps are 2 periods long")
 def test_the_calendar_is_read_before_rows_are_left_out():
     even = (DATA.step % 2 == 0).to_numpy()
     want = errors(mf.tsls(model(Dense(bartlett(apart(DATA.step[even]) / 4)), DATA[even])))
@@ -364,3 +365,16 @@ def test_the_tools_with_absorbed_effects(name):
     for tool, run in (ESTIMATES | WEAK).items():
         if tool != "K" or not isinstance(spec, mf.HAC):
             close(run(ours), run(theirs), 2e-5, 1e-7)
+
+
+@pytest.mark.parametrize("spec", [mf.HAC(time="step"), mf.DriscollKraay("step")])
+def test_a_quarterly_series_in_a_monthly_frame_warns(spec):
+    sparse = model(spec, DATA.assign(w=DATA.w.where(DATA.step % 3 == 0)))
+    with pytest.warns(mf.NumericalWarning, match="model's steps are 3 periods long"):
+        mf.vcov(sparse, THETA)
+
+
+def test_entities_with_their_own_fiscal_years_warn():
+    months = 12 * DATA.groupby("group").cumcount() + DATA.group % 12
+    with pytest.warns(mf.NumericalWarning, match="within an entity are 12 periods long"):
+        mf.vcov(model(lags(time=months, entity="group")), THETA)

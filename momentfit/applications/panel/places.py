@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.data.calendar import Calendar, read_calendar
+from momentfit.data.calendar import Calendar, longer_pace, read_calendar
 from momentfit.data.labels import check_labels, spelling_key
 from momentfit.data.tables import Table
 from momentfit.errors import DataError, MomentfitWarning, SpecificationError, warn
@@ -109,13 +109,10 @@ def read_places(table: Table, entity: str, time: str) -> tuple[IntArray, Places,
 def _check_pace(places: Places, calendar: Calendar, time: str) -> None:
     """Warn if entities mostly move by one longer step, as when each has its own fiscal year."""
     steps = np.diff(places.period)[np.diff(places.entity) == 0]
-    if 2 * (steps > 1).sum() <= len(steps):
-        return
-    lengths, counts = np.unique(steps, return_counts=True)
-    if 2 * counts.max() > len(steps):
+    if pace := longer_pace(steps):
         warn(
             f"One period of {time} is taken to be {calendar.length}, but most rows of a "
-            f"{places.labels.name} are {lengths[counts.argmax()]} periods apart, so they have no "
+            f"{places.labels.name} are {pace} periods apart, so they have no "
             "first lag. If they are successive, number the periods yourself."
         )
 
