@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import attrs
@@ -19,6 +19,18 @@ _LARGEST_TIME = 2**53
 _CODES = {"yyyyq": (4, "M", 3), "yyyymm": (12, "M", 1), "yyyyww": (53, "D", 7)}
 _CODES |= {"yyyyddd": (366, "D", 1)}
 """Codes that count within the year: the highest count, and the months or days in each."""
+
+_SHORT_CODES = "yy", "yyq", "yymm", "yyddd", "yymmdd"
+"""Codes with a year of two digits. Weeks are tried with months, which have their width."""
+
+_CENTURY_GAP = 25
+"""Two-digit years on either side of so many unused ones are taken to be of two centuries."""
+
+_CLOCK = {"hh": (24, 3600), "mm": (60, 60), "ss": (60, 1)}
+"""What may follow yyyymmdd: the count at which each field turns over, and its seconds."""
+
+_WEEKS = 4
+"""A day of the week that is absent for so many weeks is no accident."""
 
 _FREQUENCIES = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "B": "weekday", "D": "day"}
 _FREQUENCIES |= {"h": "hour", "min": "minute"}
@@ -102,11 +114,18 @@ def read_calendar(column: "pd.Series[Any]", name: str) -> tuple[Calendar, IntArr
     calendar = _calendar_of(times)
     if not calendar.unit:
         _refuse_codes(calendar, name)
+        _doubt_short_codes(calendar, name)
     if 2 * (long := int((np.diff(calendar.periods) > 1).sum())) > len(times) - 1:
         warn(
             f"One period of {name} is taken to be {calendar.length}, but {long} of the "
             f"{len(times) - 1} steps between its values are longer, and count as gaps. If they "
             "are not, number the periods yourself."
+        )
+    elif closed := _closed_days(calendar):
+        warn(
+            f"One period of {name} is taken to be {calendar.length}, so every "
+            f"{' and '.join(closed)} counts as a gap, though no date falls on one. If it is none, "
+            "number the periods yourself, or convert the dates to their local time zone."
         )
     return calendar, np.append(calendar.periods[ranks], -1)[codes]
 
@@ -171,12 +190,57 @@ def _countings(times: Any) -> Iterator[tuple[str, IntArray, int]]:
     yield ("", times.to_numpy(), 0) if times.dtype.kind == "i" else (times.unit, times.asi8, 0)
 
 
+def _closed_days(calendar: Calendar) -> list[str]:
+    """The days of the week that count as periods and never occur, as in a week from Sunday."""
+    week = {"day": 7, "weekday": 5}.get(calendar.unit)
+    times = calendar.times
+    if not week or calendar.step > 1 or not isinstance(times, pd.DatetimeIndex):
+        return []
+    counts = np.bincount(times.day_of_week, minlength=week)
+    if np.median(counts[counts > 0]) < _WEEKS:
+        return []
+    monday = pd.Timestamp("2024-01-01")
+    return [(monday + pd.Timedelta(days=day)).day_name() for day in np.flatnonzero(counts == 0)]
+
+
+def _doubt_short_codes(calendar: Calendar, name: str) -> None:
+    """Warn of codes with two-digit years. Unlike longer ones, they may be what they seem."""
+    codes = calendar.times.to_numpy()
+    for short in _SHORT_CODES:
+        year = 10 ** (len(short) - 2)
+        if len(codes) < 3 or codes[0] < 0 or codes[-1] >= 100 * year:
+            continue
+        unused = np.diff(codes // year) - 1
+        turn = int(unused.argmax()) + 1 if unused.max() >= _CENTURY_GAP else 0
+        order = np.roll(np.arange(len(codes)), -turn)
+        whole = codes[order] + year * np.where(order >= turn, 1900, 2000)
+        spelt = (
+            [("yyyy", (whole - 1970).astype("datetime64[Y]"))] if year == 1 else _spelt_dates(whole)
+        )
+        for form, meant in _calendars(spelt):
+            steps, read = np.diff(meant.periods), np.diff(calendar.periods[order])
+            # A year's turn may be two steps, for a missing period or a year without week 53.
+            broken = np.flatnonzero((steps <= 2) & (read != steps))
+            shorter = meant.periods[-1] < calendar.periods[-1]
+            if shorter and broken.size and 2 * (read == 1).sum() >= len(read):
+                earlier, later = codes[order][broken[0] : broken[0] + 2]
+                warn(
+                    f"{name} looks like codes of the form {form[2:]}, but is read as numbers, so "
+                    f"{later} does not follow {earlier}. If it should, convert {name}. {_ADVICE}"
+                )
+                return
+
+
+def _calendars(spelt: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Calendar]]:
+    """The calendar of each form of code that keeps the times apart."""
+    for form, dates in spelt:
+        if len(np.unique(dates)) == len(dates):
+            yield form, _calendar_of(pd.DatetimeIndex(dates.astype("datetime64[s]")))
+
+
 def _refuse_codes(calendar: Calendar, name: str) -> None:
     """Refuse numbers that spell dates, if reading them as numbers would invent gaps."""
-    for form, dates in _spelt_dates(calendar.times.to_numpy()):
-        if len(np.unique(dates)) < len(dates):
-            continue
-        meant = _calendar_of(pd.DatetimeIndex(dates.astype("datetime64[s]")))
+    for form, meant in _calendars(_spelt_dates(calendar.times.to_numpy())):
         if meant.periods[-1] < calendar.periods[-1]:
             at = int((np.diff(calendar.periods) - np.diff(meant.periods)).argmax())
             earlier, later = calendar.times[at : at + 2]
@@ -189,6 +253,12 @@ def _refuse_codes(calendar: Calendar, name: str) -> None:
 def _spelt_dates(codes: IntArray) -> Iterator[tuple[str, Any]]:
     """Each form of code that all these sorted numbers fit, and the dates that they then spell."""
     digits = len(str(codes[0]))
+    if digits in (10, 12, 14) and codes[0] > 0:
+        field, (turn, seconds) = list(_CLOCK.items())[(digits - 10) // 2]
+        coarser, count = np.divmod(codes, 100)
+        if count.max() < turn:
+            for form, dates in _spelt_dates(coarser):
+                yield form + field, dates + (seconds * count).astype("timedelta64[s]")
     if digits < 5 or digits > 8 or codes[0] < 0:
         return
     years, within = np.divmod(codes, 10 ** (digits - 4))

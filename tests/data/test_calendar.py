@@ -56,6 +56,8 @@ def test_periods(times, length):
         (ENDS.strftime("%Y%m%d").astype(int), "yyyymmdd"),
         (dates("2019-11-04", "7D").strftime("%G%V").astype(int), "yyyyww"),
         (dates("2019-12-25", "D").strftime("%Y%j").astype(int), "yyyyddd"),
+        (dates("2019-12-31 18:00", "h").strftime("%Y%m%d%H").astype(int), "yyyymmddhh"),
+        (dates("2019-12-31 18:00", "15min").strftime("%Y%m%d%H%M%S").astype(int), "yyyymmddhhmmss"),
         (pd.to_datetime(100 * MONTHS.year + MONTHS.month), "format"),
         (MONTHS.astype(str), "text"),
         ([2019, "2019", 2020], "text in 1 of 3 rows .first at index 1, where it is '2019'"),
@@ -73,6 +75,46 @@ def test_mostly_gaps_warn_unless_the_times_are_what_they_seem():
     with pytest.warns(mf.NumericalWarning, match="period of when is taken to be 1, but 3 of the 4"):
         read_calendar(pd.Series([1990, 1991, 1995, 2000, 2005]), "when")
     assert read_calendar(pd.Series([201901, 201902, 201903]), "when")[1].tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("times", "words"),
+    [
+        (MONTHS.strftime("%y%m"), "yymm, .* 2001 does not follow 1912"),
+        ((MONTHS - 240).strftime("%y%m"), "yymm, .* 1 does not follow 9912"),
+        (QUARTERS.strftime("%y%q"), "yyq, .* 201 does not follow 194"),
+        (dates("2019-11-04", "7D").strftime("%g%V"), "yyww"),
+        (dates("1989-12-29", "D").strftime("%y%j"), "yyddd"),
+        (dates("1989-12-29", "D").strftime("%y%m%d"), "yymmdd"),
+        ((1997 + T) % 100, "yy, .* 0 does not follow 99"),
+        ((1994 + 2 * T) % 100, "yy, .* 0 does not follow 98"),
+    ],
+)
+def test_two_digit_years_warn(times, words):
+    with pytest.warns(mf.NumericalWarning, match=f"when looks like codes of the form {words}"):
+        read_calendar(pd.Series(times.astype(int)), "when")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        np.r_[:40, 50:100],
+        np.r_[1901:1913],
+        np.r_[1901:1913, 2005:2010],
+        np.r_[1:51, 101:151],
+        np.r_[76:85],
+        1_600_000_000 + 60 * np.arange(50),
+    ],
+)
+def test_plain_numbers_do_not_pass_for_codes(times):
+    read_calendar(pd.Series(times), "when")
+
+
+def test_a_day_of_the_week_that_never_occurs_warns():
+    days = pd.bdate_range("2021-01-04", periods=30, tz="Asia/Tokyo")
+    with pytest.warns(mf.NumericalWarning, match="every Friday and Saturday counts as a gap"):
+        read_calendar(pd.Series(days.tz_convert("UTC")), "when")
+    read_calendar(pd.Series(days.delete(3)), "when")
 
 
 MACRO = mf.datasets.load("us_macro")
