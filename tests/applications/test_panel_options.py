@@ -277,3 +277,19 @@ def test_row_labels_are_never_read_as_entities(setting):
     wanted = mf.gmm_fit(mf.update(few, **setting("sector")), "onestep").bse
     for values in (by_firm, pd.Series(by_firm.to_dict())):
         assert_allclose(mf.gmm_fit(mf.update(few, **setting(values)), "onestep").bse, wanted)
+
+
+@pytest.mark.parametrize("transform", ["difference", "fod"])
+def test_analytic_weights_under_panel_iid_are_the_data_times_their_root(transform):
+    scaled = FIRMS.assign(**{name: FIRMS[name] * np.sqrt(FIRMS.sector) for name in "nwk"})
+    plain = white(panel(data=scaled, transform=transform))
+    weighted = mf.update(
+        white(panel(transform=transform)), obs_weights=mf.AnalyticWeights("sector")
+    )
+    for change in (
+        lambda m: m,
+        lambda m: mf.subset(mf.rest_model(m, "w = -0.5"), np.arange(20, 140)),
+    ):
+        ours, theirs = (mf.gmm_fit(change(model)) for model in (weighted, plain))
+        for options in ({}, {"df_adj": True}):
+            assert_allclose(figures(ours, **options), figures(theirs, **options), 1e-8)

@@ -23,20 +23,25 @@ class White:
     which: IntArray
     shares: FloatArray
     size: int
+    presence: FloatArray
+    """The shares without analytic weights, which scale the errors but count no equation twice."""
 
     @classmethod
     def of(cls, model: MomentModel, theta: FloatArray) -> "White":
-        inner, which, shares = model, np.arange(model.q), model.row_weights.all_shares()
+        inner, which, weights = model, np.arange(model.q), model.row_weights
+        shares = weights.all_shares()
+        presence = shares if weights.scale is None else np.full(model.n, 1 / model.n)
         while is_mapped(inner) and not (step := inner.step).mixes_rows:
             which = which if step.which is None else step.which[which]
             inner, theta, shares = inner.parent, step.expand(theta), step.adjoint(shares)
+            presence = step.adjoint(presence)
         usual = eval_moment.dispatch(type(inner)) is eval_moment.dispatch(PanelModel)
-        if not (isinstance(inner, PanelModel) and usual) or model.row_weights.scale is not None:
+        if not (isinstance(inner, PanelModel) and usual) or not weights.keeps_iid:
             raise SpecificationError(
                 "PanelIID needs the moments of one panel_model, without sampling weights, and "
                 f"those of {describe.raw(model)} are others. Use MDS."
             )
-        return cls(inner, theta, which, shares, model.row_weights.size)
+        return cls(inner, theta, which, shares, weights.size, presence)
 
     @property
     def _rows(self) -> slice:
@@ -45,16 +50,21 @@ class White:
         return equations.counted if equations.h == 1 else slice(len(equations.transformed))
 
     @property
-    def _row_shares(self) -> FloatArray:
-        return self.shares[self.panel.arrays.equations.owner[self._rows]]
+    def _owner(self) -> IntArray:
+        return self.panel.arrays.equations.owner[self._rows]
+
+    @property
+    def _mean_count(self) -> float:
+        """N/n, for the N equations behind σ̂²."""
+        return float(self.presence[self._owner].sum())
 
     @property
     def variance(self) -> float:
         """σ̂², the mean of e²/H_tt."""
-        equations, shares = self.panel.arrays.equations, self._row_shares
+        equations, shares = self.panel.arrays.equations, self.shares[self._owner]
         diagonal = 1 if equations.h == 1 or equations.transform.deviates else 2
         errors = self.panel.arrays.errors(self.theta)[self._rows]
-        return float(shares @ errors**2 / shares.sum() / diagonal)
+        return float(shares @ errors**2 / self._mean_count / diagonal)
 
     @property
     def matrix(self) -> FloatArray:
@@ -65,7 +75,7 @@ class White:
 
     def df_factor(self, k: int) -> float:
         """N/(N − k), for the N equations behind σ̂²."""
-        count = round(self._row_shares.sum() * self.size)
+        count = round(self._mean_count * self.size)
         if count <= k:
             raise SpecificationError(f"df_adj needs more equations than the {k} parameters.")
         return float(count / (count - k))

@@ -93,10 +93,10 @@ class PanelModel(BuiltModel):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        if isinstance(self.vcov, PanelIID) and self.row_weights.scale is not None:
+        if isinstance(self.vcov, PanelIID) and not self.row_weights.keeps_iid:
             raise SpecificationError(
                 "PanelIID needs a panel_model without sampling weights, under which no covariance "
-                "is homoskedastic. Use MDS."
+                "is homoskedastic. Use MDS, or AnalyticWeights."
             )
         for given in (*self.vcov.references, getattr(self.obs_weights, "column", None)):
             if isinstance(given, pd.Series):
