@@ -8,10 +8,10 @@ import pandas as pd
 
 from momentfit.covariance.specs import Conley
 from momentfit.covariance.sums import centred_sums
-from momentfit.data.sample import Reference, Sample, label_of
+from momentfit.data.sample import Memo, Reference, Sample, label_of
 from momentfit.data.tables import Table
 from momentfit.data.timeline import refuse_missing
-from momentfit.errors import DataError
+from momentfit.errors import DataError, warn
 from momentfit.generics.private import row_vcov
 from momentfit.models.base import MomentModel
 from momentfit.numerics.blocks import Blocks
@@ -23,6 +23,9 @@ EARTH_KM = 6371.0
 
 MOST_PAIRS = 50_000_000
 """Pairs of places within the cutoff. Finding so many takes about 2.5 GB."""
+
+FEWEST = 1.5
+"""Below this effective number of neighbourhoods, two thirds of the variance are lost."""
 
 _SLACK = 1e-12
 """The tree looks this much further, on the unit sphere, so that its rounding loses no pair."""
@@ -41,6 +44,7 @@ class Neighbours:
     places: int
     pairs: int
     """The distinct coordinates, and how many pairs of them lie within the cutoff."""
+    _effective: Memo = attrs.field(factory=Memo, init=False)
 
     @property
     def count(self) -> int:
@@ -49,6 +53,15 @@ class Neighbours:
     def times(self, sums: FloatArray) -> FloatArray:
         """K `sums`."""
         return np.asarray(sums + self.upper @ sums + self.upper.T @ sums)
+
+    def effective_count(self, counts: FloatArray | None) -> float:
+        """n²/ΣK_ij, which for clusters is (Σn_j)²/Σn_j². Centring takes its inverse off S."""
+
+        def count() -> float:
+            sizes = np.bincount(self.codes, counts, self.count).astype(np.float64)
+            return float(sizes.sum() ** 2 / (sizes @ self.times(sizes)))
+
+        return self._effective.get(counts, count)
 
 
 def _degrees(sample: Sample, reference: Reference, kind: str, limit: int) -> FloatArray:
@@ -117,6 +130,12 @@ def neighbours_of(spec: Conley, model: MomentModel) -> Neighbours:
             f"With cutoff_km={spec.cutoff_km:g}, every pair of rows has the weight one, as in a "
             "single cluster, and the standard errors would be zero. Give a cutoff that is small "
             "beside the region, and coordinates in degrees."
+        )
+    if (effective := found.effective_count(counts)) < FEWEST:
+        warn(
+            f"With cutoff_km={spec.cutoff_km:g}, the average pair of rows has the weight "
+            f"{1 / effective:.2f}, nearly as in a single cluster, so the standard errors are far "
+            "too small. Give a cutoff that is small beside the region, and coordinates in degrees."
         )
     return found
 

@@ -180,6 +180,9 @@ def _conley_summary(thing: Conley, fit: Fit, vcov_options: Options) -> Parts:
     near = neighbours_of(thing, fit.model)
     others = 2 * near.pairs / near.places
     yield "Places", f"{near.places:,}, each with {others:,.1f} others within the cutoff on average"
+    if (count := near.effective_count(fit.model.row_weights.counts)) <= FEW:
+        few = f"The rows amount to {count:.0f} independent neighbourhoods at this cutoff"
+        yield WARNINGS, [few + ", and with so few Conley's standard errors tend to be too small."]
 
 
 @summary_parts.register(HAC)

@@ -378,3 +378,12 @@ def test_entities_with_their_own_fiscal_years_warn():
     months = 12 * DATA.groupby("group").cumcount() + DATA.group % 12
     with pytest.warns(mf.NumericalWarning, match="within an entity are 12 periods long"):
         mf.vcov(model(lags(time=months, entity="group")), THETA)
+
+
+def test_few_neighbourhoods_are_pointed_out():
+    data = DATA.assign(lat=DATA.step % 6, lon=0.0)
+    text = str(mf.summary(mf.tsls(model(mf.Conley("lat", "lon", 10), data))))
+    assert "amount to 6 independent neighbourhoods" in text
+    radians = mf.Conley(np.radians(DATA.lat), np.radians(DATA.lon % 360), 200, "bartlett")
+    with pytest.warns(mf.NumericalWarning, match="average pair .* in degrees"):
+        mf.vcov(model(radians), THETA)
