@@ -220,7 +220,7 @@ def _doubt_short_codes(calendar: Calendar, name: str) -> None:
         for form, meant in _calendars(spelt):
             steps, read = np.diff(meant.periods), np.diff(calendar.periods[order])
             # A year's turn may be two steps, for a missing period or a year without week 53.
-            broken = np.flatnonzero((steps <= 2) & (read != steps))
+            broken = np.flatnonzero((np.diff(whole // year) > 0) & (steps <= 2) & (read != steps))
             shorter = meant.periods[-1] < calendar.periods[-1]
             if shorter and broken.size and 2 * (read == 1).sum() >= len(read):
                 earlier, later = codes[order][broken[0] : broken[0] + 2]

@@ -103,6 +103,7 @@ def test_two_digit_years_warn(times, words):
         np.r_[1901:1913, 2005:2010],
         np.r_[1:51, 101:151],
         np.r_[76:85],
+        np.r_[1902, 1906, 1908],
         1_600_000_000 + 60 * np.arange(50),
     ],
 )
