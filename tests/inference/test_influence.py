@@ -174,3 +174,12 @@ def test_plots_draw_the_tables():
     close(
         found.plot("drop", ax=Figure().subplots()).images[0].get_array(), found.drop.clip(upper=1)
     )
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_loss_has_the_influence_of_its_scores(robust):
+    settings = {"data": DATA, "obs_weights": mf.SamplingWeights("share")}
+    model = mf.score_model("y ~ a + b*x + c*w", theta0=dict.fromkeys("abc", 0), **settings)
+    fit = mf.gmm_fit(mf.rest_model(model, "c = 0.2"))
+    want = mf.lse(mf.moment_model("I(y - 0.2*w) ~ x", **settings))
+    close(mf.influence(fit, rob_to_miss=robust), mf.influence(want), 1e-5)
