@@ -96,10 +96,11 @@ def test_a_neutral_step_changes_nothing(kind, data, name):
     # A system is no treatment model, and under sampling weights its balance test is GMM's J.
     assume(kind != "treatment" or name not in ("merge of one", "unit weights"))
     assume(case.estimator != "LIML" or name not in ("merge of one", "shift and back"))
+    # A restricted system is refused, and a restricted panel in a system has GMM's usual errors.
     assume(
         name != "merge of one"
         or "restrict" not in case.chain[:at]
-        or kind not in ("system", "merged")
+        or kind not in ("system", "merged", "panel")
     )
     before = case.apply(case.base(), case.chain[:at])
     case.same(case.apply(NEUTRAL[name](before), case.chain[at:]), case.apply(case.base()))
