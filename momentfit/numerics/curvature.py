@@ -21,6 +21,7 @@ _LEAST_SLOPE = 1e-7  # Along an axis with less, the slopes give no measure for a
 _VANISHED = 1e3  # Slopes this far below what the bend implies are no scale for a parameter.
 _LEAST_STEP = 1e-8  # Relative to the parameters, whose own rounding would swamp a shorter step.
 _LEAST_RANGE = 1e-5  # The least share of a loss's size that is taken to vary with θ.
+_COARSEST = 1e-6  # In a perfect fit the losses are all rounding, and this precision stands in.
 _FLAT = 30.0  # A mean bend below this many times its rounding error is none.
 _SHORTER = 0.1  # A first difference magnifies rounding less, so its step is shorter.
 _COLLINEAR = 1e-2  # An axis with a smaller slope magnifies the errors of slopes too much.
@@ -56,7 +57,8 @@ class Curvature:
     def _scale(self) -> FloatArray:
         """The size of each parameter's slopes, or what its bend implies where they vanish."""
         scale = linalg.nonzero(linalg.norms(self._here)) / np.sqrt(len(self._here))
-        steps = [self._step(axis, scale)[0].sum() for axis in np.eye(len(scale))]
+        tuned = (self._step(axis, scale) for axis in np.eye(len(scale)))
+        steps = [move.sum() if np.isfinite(bend).all() else np.inf for move, bend in tuned]
         implied = (self.noise or _EPS) ** 0.25 * _size(self._centre) / np.array(steps)
         return np.where(implied > _VANISHED * scale, implied, scale)
 
@@ -93,10 +95,9 @@ class Curvature:
         scale = self._scale if scale is None else scale
         axis = axis / np.linalg.norm(axis * scale)
         size, slope = _size(self._centre) or 1.0, _size(self._here @ axis)
-        precision, least = (
-            self.noise or _EPS,
-            _LEAST_STEP * float(np.linalg.norm(self.theta * scale)),
-        )
+        terms = float(np.linalg.norm(self.theta * scale))
+        precision = (self.noise or _EPS) + min(_EPS * terms / size, _COARSEST)
+        least = _LEAST_STEP * terms
         most = max(precision**0.25 * size / _LEAST_SLOPE, least)
         length = max(most * _LEAST_SLOPE / max(slope, _LEAST_SLOPE), least)
         for _ in range(_TRIES):
@@ -118,10 +119,10 @@ class Curvature:
         high, low = self._across(self.slopes, share * move)
         return np.broadcast_to((high - low) / (2 * share), self._here.shape)
 
-    def _at_edge(self, function: Function) -> FloatArray:
+    def _at_edge(self, function: Function, size: FloatArray | float) -> FloatArray:
         """Differences of first derivatives, which are one-sided where the domain ends."""
         noise = (self.noise or _EPS) ** (1 if self.exact else 2 / 3)
-        return derivatives.jacobian(function, self.theta, _size(self._scale), noise=noise)
+        return derivatives.jacobian(function, self.theta, size, noise=noise)
 
     def sharper_slopes(self) -> FloatArray:
         """Slopes that are differences, taken again to the fourth order if they need it."""
@@ -143,7 +144,7 @@ class Curvature:
         move = self._step(direction)[0]
         if np.isfinite(rows := self._turn(move)).all():
             return rows * self._length(direction) / self._length(move)
-        return self._at_edge(lambda at: self.slopes(at) @ direction)
+        return self._at_edge(lambda at: self.slopes(at) @ direction, self._length(direction))
 
     def summed(self, shares: FloatArray) -> FloatArray:
         """The sum of the rows' Hessians, weighted by `shares`."""
@@ -160,7 +161,7 @@ class Curvature:
         errors = linalg.nonzero(np.sqrt([self._rounding(move) for move in moves]))
         inner = (inner + inner.T) / 2 / errors / errors[:, None]
         if not np.isfinite(inner).all():
-            found = self._at_edge(lambda at: shares @ self.slopes(at))
+            found = self._at_edge(lambda at: shares @ self.slopes(at), scale * np.abs(shares).sum())
             return (found + found.T) / 2
         values, turn = np.linalg.eigh(inner)
         values[np.abs(values) < _FLAT * np.linalg.norm(shares)] = 0

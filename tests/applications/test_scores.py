@@ -250,3 +250,24 @@ def test_no_lm_test_where_the_information_is_negative():
     cauchy = mf.score_model(lambda t, y: -np.log1p((y - t[0]) ** 2), Y, theta0=[0], loglik=True)
     with pytest.raises(mf.SpecificationError, match="not positive definite"):
         mf.hypothesis_test(mf.gmm_fit(mf.rest_model(cauchy, {"theta_0": 10})))
+
+
+def test_a_null_on_the_edge_of_the_domain():
+    def test(edge):
+        def normal(theta, x):
+            variance = theta[2] + theta[3] * x**2 + edge(theta[3])
+            return -(line(theta) ** 2 / variance + np.log(variance)) / 2
+
+        model = mf.score_model(normal, X[:, 1], theta0=[0, 0, 1, 0.1], loglik=True, vcov="MDS")
+        return mf.hypothesis_test(mf.gmm_fit(mf.rest_model(model, "theta_3 = 0"))).statistic
+
+    assert_allclose(test(lambda t: 0 * np.sqrt(t)), test(lambda t: 0), 1e-4)
+
+
+@pytest.mark.parametrize("name", ["Lanczos3", "MGH10"])
+def test_the_whole_hessian_of_an_ill_conditioned_curve(name):
+    problem = NIST[name]
+    theta0 = {f"b{j}": value for j, value in enumerate(problem["estimates"], 1)}
+    fit = mf.gmm_fit(mf.score_model(problem["formula"], data=problem["data"], theta0=theta0))
+    # The residuals are so small that the term which Gauss and Newton leave out is too.
+    assert_allclose(errors(fit, rob_to_miss=True), errors(fit, model_vcov="MDS"), 0.05)

@@ -25,7 +25,7 @@ def _step(values: FloatArray, slope: FloatArray, radius: float) -> FloatArray:
     inside = linalg.norms(steps.T) <= radius
     step: FloatArray = steps[inside.argmax() if inside.any() else -1]
     if values[0] < 0:  # On a saddle the slope does not lead down, but the curvature does.
-        step[0] = np.copysign(np.sqrt(max(radius**2 - step[1:] @ step[1:], 0)), step[0])
+        step[0] = np.copysign(np.sqrt(max(float(radius**2 - step[1:] @ step[1:]), 0)), step[0])
     return step
 
 
@@ -49,7 +49,7 @@ def trust_newton(
         slope = gradient @ axes
         if values[0] > 0 and np.linalg.norm(local.metric @ axes @ (slope / values)) < _NEAR:
             break
-        radius = radius or float(np.linalg.norm(slope)) or np.sqrt(abs(value)) or 1.0
+        radius = radius or float(np.linalg.norm(slope)) or abs(value) ** 0.5 or 1.0
         step = _step(values, slope, radius)
         if not -(slope @ step + values @ step**2 / 2) > _ROUNDING * abs(value):
             break
