@@ -15,6 +15,9 @@ from momentfit.applications.scores.hypothesis import LRTest
 from momentfit.applications.scores.model import ScoreModel
 from momentfit.applications.simulated.model import SimulatedModel, simulated_model
 from momentfit.applications.stable import char_stable
+from momentfit.applications.stages.distance import DistanceModel, distance_model
+from momentfit.applications.stages.joint import JointFit, joint
+from momentfit.applications.stages.plug_in import plug_in
 from momentfit.covariance.specs import (
     HAC,
     IID,
@@ -120,6 +123,7 @@ from momentfit.generics.remodel import (
 )
 from momentfit.generics.report import plot, summary, summary_parts
 from momentfit.generics.resampling import bootstrap, wild_test
+from momentfit.generics.stages import influence, moment_fit, sensitivity
 from momentfit.generics.weak import (
     ar_test,
     cd_test,
@@ -156,6 +160,7 @@ from momentfit.remodel.base import Remodel, original
 from momentfit.remodel.restricted import RestrictedModel
 from momentfit.remodel.smoothing import Smoothing
 from momentfit.report.comparison import Comparison, compare
+from momentfit.report.diagnostics import Sensitivity
 from momentfit.report.summary import Summary
 
 seal()
@@ -181,6 +186,7 @@ __all__ = [
     "CressieRead",
     "DataError",
     "DeltaResult",
+    "DistanceModel",
     "DriscollKraay",
     "EffectiveF",
     "FTest",
@@ -194,6 +200,7 @@ __all__ = [
     "GmmFit",
     "IdentificationError",
     "ImpliedProbabilities",
+    "JointFit",
     "KClassFit",
     "LRTest",
     "LinearForm",
@@ -222,6 +229,7 @@ __all__ = [
     "ScoreFit",
     "ScoreModel",
     "Search",
+    "Sensitivity",
     "SimulatedModel",
     "Smoothing",
     "Solution",
@@ -251,6 +259,7 @@ __all__ = [
     "d_residuals",
     "datasets",
     "delta_method",
+    "distance_model",
     "drop_moments",
     "dwh",
     "equation",
@@ -280,6 +289,8 @@ __all__ = [
     "gmm4",
     "gmm_fit",
     "hypothesis_test",
+    "influence",
+    "joint",
     "k_test",
     "kclass_fit",
     "kernapply",
@@ -298,6 +309,7 @@ __all__ = [
     "model_response",
     "model_weights",
     "mom_fct",
+    "moment_fit",
     "moment_model",
     "moment_strength",
     "moment_vcov",
@@ -306,6 +318,7 @@ __all__ = [
     "original",
     "panel_model",
     "plot",
+    "plug_in",
     "predict",
     "quadra",
     "quantile_model",
@@ -317,6 +330,7 @@ __all__ = [
     "rho_hd",
     "score_model",
     "select_moments",
+    "sensitivity",
     "serial_test",
     "set_coef",
     "shift_moments",

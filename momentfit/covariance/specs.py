@@ -52,6 +52,11 @@ class MDS(MomentCovariance):
 
 
 @attrs.frozen
+class Given(MomentCovariance):
+    """S is a matrix that came with the model, which has no rows to estimate it from."""
+
+
+@attrs.frozen
 class PanelIID(MomentCovariance):
     """A panel's errors homoskedastic, and uncorrelated in levels: S = σ̂² Σ Z_i′H_iZ_i/n.
 

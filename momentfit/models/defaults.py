@@ -31,6 +31,7 @@ from momentfit.generics.private import (
     linear_layout,
     moment_size,
     search_start,
+    weighting_columns,
 )
 from momentfit.metering import counted
 from momentfit.models.base import MomentModel, noise_of, require_model
@@ -155,9 +156,14 @@ def _general_search_start(model: MomentModel) -> Any:
     return default_start.raw(model)
 
 
+@weighting_columns.register(MomentModel)
+def _general_weighting_columns(model: MomentModel) -> Any:
+    return instrument_columns.raw(model)
+
+
 @instrument_root.register(MomentModel)
 def _general_instrument_root(model: MomentModel) -> FloatArray | None:
-    found = instrument_columns.raw(model)
+    found = weighting_columns.raw(model)
     if found is None:
         return None
     columns, equations = found
