@@ -271,3 +271,8 @@ def test_the_whole_hessian_of_an_ill_conditioned_curve(name):
     fit = mf.gmm_fit(mf.score_model(problem["formula"], data=problem["data"], theta0=theta0))
     # The residuals are so small that the term which Gauss and Newton leave out is too.
     assert_allclose(errors(fit, rob_to_miss=True), errors(fit, model_vcov="MDS"), 0.05)
+
+
+def test_the_influence_has_the_sign_of_the_move():
+    rows = mf.influence(mf.gmm_fit(mf.score_model("y ~ a", **CURVE)))
+    assert_allclose(rows["a"], (Y - Y.mean()) / N)

@@ -91,3 +91,12 @@ def test_a_fit_survives_pickling():
     for kind in ("loss", "squares", "quantile"):
         fit = mf.gmm_fit(KINDS[kind](DATA))
         assert_allclose(mf.update(pickle.loads(pickle.dumps(fit)), vcov="iid").bse, fit.bse)
+
+
+@each_kind
+@pytest.mark.parametrize("weights", [None, mf.SamplingWeights("times")])
+def test_the_influence_gives_the_robust_covariance(build, weights):
+    fit = mf.gmm_fit(STEPS["restrict"](build(DATA, vcov="MDS", obs_weights=weights)))
+    for options in ({}, {"rob_to_miss": True}):
+        rows = mf.influence(fit, **options)
+        assert_allclose(rows.T @ rows, mf.vcov(fit, **options), 1e-6)

@@ -16,6 +16,9 @@ from momentfit.generics.estimators import gmm_fit
 from momentfit.generics.inference import bread, estfun, fit_eta, meat_gmm, mom_fct, vcov
 from momentfit.generics.private import describe
 from momentfit.generics.report import summary_parts
+from momentfit.generics.stages import influence
+from momentfit.inference.vcov.data_rows import even_shares
+from momentfit.inference.vcov.influence import lifted_rows, through_moments
 from momentfit.inference.vcov.misspecification import (
     has_own_conditions,
     influence_rows,
@@ -66,6 +69,18 @@ def _score_fit_vcov(
         factor = fit.factor if model is fit.model else score_vcov(model, fit.estimate)
         matrix = sandwich_of(model, factor, fit.solver)
     return finished(fit, matrix, full, df_adj)
+
+
+@influence.register(ScoreFit, relies_on=[vcov])
+def _score_influence(
+    fit: ScoreFit, *, rob_to_miss: bool = False, sandwich: bool | None = None
+) -> FloatArray:
+    def rows(fit: ScoreFit) -> FloatArray:
+        if not flag("rob_to_miss", rob_to_miss):
+            return through_moments(fit, fit.estimate, -fit.solver)
+        return influence_rows(fit, _whole_solver(fit)) * even_shares(fit.model)[:, None]
+
+    return lifted_rows(fit, rows)
 
 
 def _whole_solver(fit: ScoreFit) -> FloatArray | None:

@@ -49,7 +49,7 @@ def trust_newton(
         slope = gradient @ axes
         if values[0] > 0 and np.linalg.norm(local.metric @ axes @ (slope / values)) < _NEAR:
             break
-        radius = radius or float(np.linalg.norm(slope)) or abs(value) ** 0.5 or 1.0
+        radius = float(radius or np.linalg.norm(slope) or abs(value) ** 0.5 or 1.0)
         step = _step(values, slope, radius)
         if not -(slope @ step + values @ step**2 / 2) > _ROUNDING * abs(value):
             break
