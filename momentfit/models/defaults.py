@@ -151,14 +151,14 @@ def _general_start(model: MomentModel) -> FloatArray | None:
     return None if form is None else form.rough_solution()
 
 
-@search_start.register(MomentModel)
-def _general_search_start(model: MomentModel) -> Any:
-    return default_start.raw(model)
-
-
 @weighting_columns.register(MomentModel)
 def _general_weighting_columns(model: MomentModel) -> Any:
     return instrument_columns.raw(model)
+
+
+@search_start.register(MomentModel)
+def _general_search_start(model: MomentModel) -> Any:
+    return default_start.raw(model)
 
 
 @instrument_root.register(MomentModel)
