@@ -85,6 +85,10 @@ class Remodel(Composite, MomentModel):
     def made_from(self) -> tuple[MomentModel]:
         return (self.parent,)
 
+    def _parent_vector(self, theta: FloatArray) -> FloatArray | None:
+        """The parent's parameters at θ, if they are known."""
+        return theta if self.par_names == self.parent.par_names else None
+
     def on(self, parent: MomentModel, changes: Changes = NO_CHANGES) -> MomentModel:
         """The same re-modelling of another parent, to which `changes` were made."""
         sizes = ("n", "par_names", "mom_names")

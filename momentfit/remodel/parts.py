@@ -13,6 +13,6 @@ def parts_at(model: MomentModel, theta: FloatArray) -> list[tuple[MomentModel, F
         return [each for part, at in pairs for each in parts_at(part, theta[at])]
     if isinstance(model, Mapped):
         return parts_at(model.parent, model.step.expand(theta))
-    if isinstance(model, Remodel) and model.par_names == model.parent.par_names:
-        return parts_at(model.parent, theta)
+    if isinstance(model, Remodel) and (whole := model._parent_vector(theta)) is not None:
+        return parts_at(model.parent, whole)
     return [(model, theta)]

@@ -252,3 +252,20 @@ def test_a_subset_has_the_2sls_weights_of_its_own_rows():
     got, want = (mf.tsls(mf.subset(m, DATA.z3 > 0)) for m in (model, whole))
     ratios = mf.quadra(got.weights) / mf.quadra(want.weights)
     close(ratios, np.full((4, 4), ratios.iloc[0, 0]))
+
+
+def test_a_loss_as_second_stage_is_minimised_over_its_own_parameters():
+    first, start = ols("x ~ z1"), {"a": 0, "p0": 0, "b": 1, "p1": 1}
+    loss = mf.score_model("y ~ a + b*(p0 + p1*z1)", data=DATA, theta0=start)
+    fit, iv = mf.gmm_fit(mf.plug_in(loss, first, FIX)), ols("y ~ [x ~ z1]", vcov="MDS")
+    assert fit.model.mom_names == ("a", "b")
+    close(np.r_[fit.params, fit.bse], np.r_[iv.params, iv.bse], 1e-6)
+
+
+def test_a_loss_as_second_stage_is_not_left_at_a_peak():
+    def loss(theta, data):
+        return (data.y.to_numpy() - theta[1] - 3 - DATA.y.mean() + theta[0] ** 2) ** 2
+
+    model = mf.score_model(loss, DATA, theta0={"root": 0.01, "mu": 0})
+    fit = mf.gmm_fit(mf.plug_in(model, ols("w ~ 1"), {"mu": "Intercept"}))
+    close(fit.params**2, [3 + DATA.w.mean()], 1e-6)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import attrs
 import numpy as np
 
+from momentfit.applications.scores.model import Loss
 from momentfit.applications.stages.rows import (
     Union,
     checked_choice,
@@ -37,9 +38,10 @@ from momentfit.generics.private import (
     describe,
     instrument_root,
     moment_size,
+    search_start,
     weighting_columns,
 )
-from momentfit.generics.remodel import update
+from momentfit.generics.remodel import drop_moments, rest_model, update
 from momentfit.generics.report import summary_parts
 from momentfit.generics.stages import influence
 from momentfit.inference.vcov.data_rows import even_shares
@@ -121,6 +123,9 @@ class PluggedModel(Remodel):
         found[self.free], found[self.held] = vector(theta, self.par_names), self.first.values
         return found
 
+    def _parent_vector(self, theta: FloatArray) -> FloatArray:
+        return self.whole(theta)
+
     def slopes(self, theta: FloatArray, step: float = _STEP) -> FloatArray:
         """Γ(θ), by central differences of `step` standard errors, or more if there is noise."""
         step = max(step, min(np.cbrt((noise_of(self) or 0) * np.sqrt(self.parent.n)), 1.0))
@@ -155,7 +160,8 @@ def plug_in(
     Parameters
     ----------
     model
-        The second stage, with the first's parameters among its own.
+        The second stage, with the first's parameters among its own. A `score_model` keeps only
+        the scores of its other parameters, so that its loss is minimised with γ held at γ̂.
     fix
         From the model's names to the first fit's. Without it, the model must have every free
         parameter of the first fit under the same name.
@@ -188,7 +194,19 @@ def plug_in(
                 "stage fixes. Impose it on the first stage, or write it into the moments."
             )
     first = FirstStage.of(first_fit, names, vcov_options)
-    return under_restrictions(model, lambda parent: _plugged(parent, first, vcov))
+    return under_restrictions(model, lambda parent: _second_stage(parent, first, vcov))
+
+
+def _second_stage(
+    parent: MomentModel, first: FirstStage, vcov: str | MomentCovariance | None
+) -> PluggedModel:
+    """A loss is minimised over θ alone, so its slopes in γ are no conditions of the estimator."""
+    if Loss.of(parent) is None or len(first.fix) == parent.k:
+        return _plugged(parent, first, vcov)
+    found = _plugged(drop_moments(parent, list(first.fix)), first, vcov)
+    # The scores vanish at every saddle, and toward infinity. The loss tells those apart.
+    held = rest_model(parent, dict(zip(first.fix, first.values.tolist(), strict=True)))
+    return attrs.evolve(found, theta0=search_start.raw(held))
 
 
 def _read_fix(fix: Mapping[str, str] | None, model: MomentModel, first: Fit) -> dict[str, str]:
