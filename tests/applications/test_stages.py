@@ -225,6 +225,7 @@ def test_an_estimate_inside_an_indicator_is_not_passed_off_as_harmless():
         mf.Conley("z2", "z3", 60, "bartlett"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:One period of t is taken to be 1")
 def test_times_and_places_are_read_from_the_parts(spec):
     data = DATA.assign(t=DATA.index).sample(frac=1, random_state=0)
     early, late = data.query("t % 2 == 0 and t < 80"), data.query("t % 2 == 0 and t > 40")
@@ -269,3 +270,34 @@ def test_a_loss_as_second_stage_is_not_left_at_a_peak():
     model = mf.score_model(loss, DATA, theta0={"root": 0.01, "mu": 0})
     fit = mf.gmm_fit(mf.plug_in(model, ols("w ~ 1"), {"mu": "Intercept"}))
     close(fit.params**2, [3 + DATA.w.mean()], 1e-6)
+
+
+def test_the_levels_of_an_index_are_matched_by_name():
+    data = DATA.assign(firm=np.arange(120) // 10, year=np.arange(120) % 10)
+    one, other = data.set_index(["firm", "year"]), data.set_index(["year", "firm"])
+    fit = mf.joint({"a": ols("y ~ x", one[:80]), "b": ols("w ~ x", other[50:])})
+    close(fit.vcov(), mf.joint({"a": ols("y ~ x", DATA[:80]), "b": ols("w ~ x", DATA[50:])}).vcov())
+
+
+def test_rows_lost_from_one_frame_keep_its_order_in_time():
+    def both(data):
+        fits = {"a": ols("y ~ x", data), "b": ols("w ~ x", data)}
+        return mf.joint(fits, vcov=mf.HAC(bw=3, prewhite=0)).vcov()
+
+    data = DATA.assign(y=DATA.y.shift(2), w=DATA.w.shift(-2))
+    close(both(data.set_axis([f"month {t}" for t in range(120)])), both(data))
+
+
+def test_an_order_in_time_that_is_in_doubt_is_warned_of():
+    data = DATA.set_axis([f"month {t}" for t in range(120)])
+    for one, other in ((data[:80], data[50:]), (data, data.sort_values("x"))):
+        fits = {"a": ols("y ~ x", one), "b": ols("w ~ x", other)}
+        with pytest.warns(mf.MomentfitWarning, match="Give HAC a `time`"):
+            assert mf.joint(fits, vcov="HAC").notes
+
+
+def test_one_sample_under_two_indexes_is_warned_of():
+    keyed = DATA.assign(person=np.arange(120) + 1000).set_index("person")
+    with pytest.warns(mf.MomentfitWarning, match="as after set_index"):
+        mf.plug_in(second(keyed), ols("x ~ z1"), FIX)
+    assert mf.joint({"a": ols("y ~ x", keyed[:60]), "b": ols("y ~ x", DATA[60:])}).nobs == 120

@@ -16,7 +16,7 @@ from momentfit.applications.stages.rows import (
     union_of,
 )
 from momentfit.covariance.specs import MomentCovariance
-from momentfit.errors import SpecificationError
+from momentfit.errors import SpecificationError, recording
 from momentfit.estimators.fit import Convergence, Fit
 from momentfit.generics.doors import frame
 from momentfit.generics.inference import coef, spec_test, vcov
@@ -85,8 +85,9 @@ def joint(fits: Mapping[Any, Fit], *, vcov: str | MomentCovariance | None = None
     if wrong := [key for key, fit in fits.items() if not isinstance(fit, Fit)]:
         raise SpecificationError(f"joint takes fits, and {listing(wrong)} is none. Fit it first.")
     parts = {repr(key): data_model.raw(fit.model) for key, fit in fits.items()}
-    union = union_of(parts)
-    spec = checked_choice(union, common_choice(parts) if vcov is None else vcov)
+    with recording() as matching:
+        union = union_of(parts)
+        spec = checked_choice(union, common_choice(parts) if vcov is None else vcov)
     wholes = {key: coef(fit, full=True) for key, fit in fits.items()}
     names = [f"{key}.{name}" for key, whole in wholes.items() for name in whole.index]
     theta = np.concatenate(list(wholes.values()))
@@ -104,7 +105,7 @@ def joint(fits: Mapping[Any, Fit], *, vcov: str | MomentCovariance | None = None
         model=model,
         theta=theta,
         convergence=_convergence(fits),
-        notes=tuple(notes),
+        notes=(*notes, *matching),
         fits=dict(fits),
     )
     _joint_influence(found)  # A part that has none is refused here, and not at the first test.

@@ -242,8 +242,9 @@ def _plugged(
 ) -> PluggedModel:
     _check_stage(parent)
     parts = {_SECOND: parent, _FIRST: data_model.raw(first.fit.model)}
-    union = union_of(parts)
-    spec = checked_choice(union, common_choice(parts) if vcov is None else vcov)
+    with recording() as matching:
+        union = union_of(parts)
+        spec = checked_choice(union, common_choice(parts) if vcov is None else vcov)
     held = np.array([position(name, parent.par_names) for name in first.fix])
     free, counts = np.setdiff1d(np.arange(parent.k), held), frequencies(union, parts)
     second = float(np.sqrt(inflation_under(union, _SECOND, parent, spec)))
@@ -268,7 +269,7 @@ def _plugged(
         vcov=spec,
         obs_weights=counts,
         n_dropped=parent.n_dropped * (union.n == parent.n),
-        notes=(*parent.notes, *notes),
+        notes=(*parent.notes, *matching, *notes),
     )
 
 

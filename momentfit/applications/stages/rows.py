@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.absorbed import inflation
-from momentfit.covariance.specs import SERIAL, Cluster, MomentCovariance, covariance_spec
+from momentfit.covariance.specs import HAC, SERIAL, Cluster, MomentCovariance, covariance_spec
 from momentfit.data.obs_weights import FrequencyWeights
 from momentfit.data.sample import OnRows, Reference, Sample
 from momentfit.data.tables import Table
-from momentfit.errors import DataError, SpecificationError
+from momentfit.errors import DataError, MomentfitWarning, SpecificationError, warn
 from momentfit.generics.private import describe
 from momentfit.inference.few.units import rows_are_entities
 from momentfit.inference.vcov.influence import has_class_covariance, without_homoskedasticity
@@ -106,11 +106,18 @@ def _within_data(index: "pd.Index[Any]", samples: Iterable[Sample]) -> dict[str,
     return {"table": Table(index, ())}
 
 
+def _in_level_order(index: "pd.Index[Any]", names: Sequence[Hashable]) -> "pd.Index[Any]":
+    """The labels with their levels in the order of `names`, if those are their names."""
+    same = len(set(names)) == len(names) == index.nlevels and set(index.names) == set(names)
+    return index.reorder_levels(names) if same and isinstance(index, pd.MultiIndex) else index
+
+
 def _labels(samples: Mapping[str, Sample]) -> dict[str, "pd.Index[Any]"]:
     """Each part's labels. Rows that have only positions take those of the equally long frames."""
     tables = [sample.table for sample in samples.values()]
     if all(table.labelled for table in tables):
-        return {name: sample.index for name, sample in samples.items()}
+        levels = tables[0].index.names
+        return {name: _in_level_order(sample.index, levels) for name, sample in samples.items()}
     lengths = {name: sample.table.n for name, sample in samples.items()}
     first, *others = [t.index for t in tables if t.labelled] or [
         pd.RangeIndex(max(lengths.values()))
@@ -142,6 +149,14 @@ def _matched(
         raise DataError(f"The index of {listing(labels)} must have the same levels in each.")
     every = functools.reduce(lambda a, b: a.append(b), labels.values()).unique()
     union = next((index for index in labels.values() if len(index) == len(every)), None)
+    for data in (sample.table.index for sample in samples.values()):
+        # Each part may have lost other rows of one frame, whose order is then that of time.
+        if (
+            union is None
+            and data.names == every.names
+            and (kept := data.isin(every)).sum() == len(every)
+        ):
+            union = data[kept]
     try:
         union = every.sort_values() if union is None else union
     except TypeError as error:
@@ -160,6 +175,46 @@ def _differs(one: "pd.Series[Any]", other: "pd.Series[Any]") -> bool | None:
     return bool((a != b).any())
 
 
+def _verdicts(a: Sample, b: Sample) -> dict[str, bool | None]:
+    """Whether each shared column differs, row by row."""
+    verdicts = {}
+    for name in sorted(_column_names(a) & _column_names(b)):
+        with contextlib.suppress(TypeError, ValueError):  # Its cells cannot be read or compared.
+            verdicts[name] = _differs(a.lookup(name, name), b.lookup(name, name))
+    return verdicts
+
+
+def _check_separate(union: Union, one: str, other: str) -> None:
+    """Warn of one set of observations under two kinds of label, as after set_index."""
+    a, b = (Sample(union.parts[part].table) for part in (one, other))
+    if a.n != b.n or a.index.names == b.index.names:
+        return
+    rows = np.arange(0, a.n, 1 + a.n // _COMPARED)
+    verdicts = list(_verdicts(a.take(rows), b.take(rows)).values())
+    if verdicts.count(False) > verdicts.count(True):
+        warn(
+            f"{one} and {other} share no index label, so they count as separate samples, but "
+            "their data hold the same values, as after set_index. If they are the same "
+            "observations, give both the same index.",
+            MomentfitWarning,
+        )
+
+
+def _check_order(union: Union) -> None:
+    """Warn if the order that stands for time is in doubt, since a part has another."""
+    if isinstance(union.index, (pd.DatetimeIndex, pd.PeriodIndex)):
+        return  # HAC itself checks the order of dates.
+    whole = {name: at for name, at in union.places.items() if len(at) == union.n}
+    for name, at in (whole or union.places).items():
+        if (np.diff(at) > 0).any() and (np.diff(at) < 0).any():
+            source = f"that of {next(iter(whole))}" if whole else "that of their index labels"
+            return warn(
+                f"HAC takes the order of the rows for time. Taken together they have {source}, "
+                f"but {name} has them in another. Give HAC a `time`.",
+                MomentfitWarning,
+            )
+
+
 def _check_same_units(union: Union, one: str, other: str) -> None:
     """Refuse labels that name other observations in one part than in another."""
     _, *rows = np.intersect1d(union.places[one], union.places[other], True, return_indices=True)
@@ -167,12 +222,11 @@ def _check_same_units(union: Union, one: str, other: str) -> None:
         union.parts[p].take(at[:: 1 + len(at) // _COMPARED])
         for p, at in zip((one, other), rows, strict=True)
     )
-    if not a.n or (a.table is b.table and np.array_equal(a.table_rows, b.table_rows)):
+    if not a.n:
+        return _check_separate(union, one, other)
+    if a.table is b.table and np.array_equal(a.table_rows, b.table_rows):
         return
-    verdicts = {}
-    for name in sorted(_column_names(a) & _column_names(b)):
-        with contextlib.suppress(TypeError, ValueError):  # Its cells cannot be read or compared.
-            verdicts[name] = _differs(a.lookup(name, name), b.lookup(name, name))
+    verdicts = _verdicts(a, b)
     differing = [name for name, verdict in verdicts.items() if verdict]
     if len(differing) > list(verdicts.values()).count(False):
         raise DataError(
@@ -193,7 +247,7 @@ def _inherits_effects(model: MomentModel) -> bool:
 
 
 def union_of(parts: Parts) -> Union:
-    """Match the rows. They are in the order of a part that has them all, or else sorted."""
+    """Match the rows. They are in the order of a part or a frame that has all, or else sorted."""
     samples = {name: part.sample_rows for name, part in parts.items()}
     panel = next((name for name, part in parts.items() if _is_by_entity(part)), None)
     for name, sample in samples.items() if panel else ():
@@ -238,6 +292,8 @@ def checked_choice(union: Union, vcov: str | MomentCovariance) -> MomentCovarian
         raise SpecificationError(
             f"{type(spec).__name__} does not apply to a panel's entities, which have no order."
         )
+    if isinstance(spec, HAC) and spec.time is None:
+        _check_order(union)
     return spec
 
 
