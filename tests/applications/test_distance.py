@@ -131,3 +131,10 @@ def test_what_needs_rows_is_refused():
     for call in calls:
         with pytest.raises(mf.SpecificationError, match="rows"):
             call()
+
+
+def test_a_given_covariance_is_not_dropped_in_silence():
+    target = mf.lse(mf.moment_model("LW ~ S", data=mf.datasets.load("wage")))
+    model = mf.distance_model(lambda t: t, target, theta0=[1, 1], vcov=4 * target.vcov())
+    with pytest.warns(mf.MomentfitWarning, match="only the weights"):
+        mf.influence(mf.gmm_fit(model))

@@ -301,3 +301,14 @@ def test_one_sample_under_two_indexes_is_warned_of():
     with pytest.warns(mf.MomentfitWarning, match="as after set_index"):
         mf.plug_in(second(keyed), ols("x ~ z1"), FIX)
     assert mf.joint({"a": ols("y ~ x", keyed[:60]), "b": ols("y ~ x", DATA[60:])}).nobs == 120
+
+
+def test_collinear_first_stage_estimates_change_nothing():
+    def spread(origin):
+        data = DATA.assign(t=DATA.z1 + origin, u=(DATA.z1 + origin) ** 2)
+        start = {"b": 1, "p0": 0, "p1": 0, "p2": 0}
+        model = mf.moment_model(["y ~ b*exp(p0 + p1*t + p2*u)"], data=data, theta0=start)
+        fix = {"p0": "Intercept", "p1": "t", "p2": "u"}
+        return mf.gmm_fit(mf.plug_in(model, ols("w ~ t + u", data), fix)).bse
+
+    close(spread(200), spread(0))

@@ -65,6 +65,8 @@ class DistanceModel(BuiltModel):
     covariance: FloatArray = attrs.field(converter=read_only)
     source: Fit | None
     """The fit whose estimates are the targets, if any."""
+    overrides_source: bool = False
+    """Whether the user gave a covariance in place of that fit's."""
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.vcov, Given):
@@ -239,6 +241,7 @@ def _build(predict: Predictor, target: Any, theta0: Theta, target_vcov: Any) -> 
         values=values,
         covariance=_read_covariance(target_vcov, every, names, bool(labelled or chosen)),
         source=source,
+        overrides_source=source is not None and arguments["target_vcov"] is not None,
         notes=tuple(notes),
         lineage=Lineage(_build, arguments),
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.applications.stages.distance import DistanceModel, no_rows, targets_of
+from momentfit.errors import MomentfitWarning, warn
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import GmmFit
 from momentfit.generics.estimators import finish_fit
@@ -58,7 +59,15 @@ def _distance_influence(
     if flag("rob_to_miss", rob_to_miss):
         no_rows("rob_to_miss")
     data_model.raw(fit.model)  # It refuses targets that are mere numbers.
-    targets = influence(targets_of(fit.model)[0].source, full=True)  # type: ignore[arg-type]
+    inner = targets_of(fit.model)[0]
+    assert inner.source is not None
+    if inner.overrides_source:
+        warn(
+            "The distance model was given a vcov in place of its target's. Its influence, and so "
+            "joint and plug_in, rest on the target's rows: that vcov sets only the weights.",
+            MomentfitWarning,
+        )
+    targets = influence(inner.source, full=True)
     return -targets[list(fit.model.mom_names)].to_numpy() @ gmm_response(fit).T
 
 

@@ -16,7 +16,7 @@ from momentfit.applications.stages.rows import (
     union_of,
 )
 from momentfit.covariance.specs import MomentCovariance
-from momentfit.errors import SpecificationError, recording
+from momentfit.errors import MomentfitError, SpecificationError, recording
 from momentfit.estimators.fit import Convergence, Fit
 from momentfit.generics.doors import frame
 from momentfit.generics.inference import coef, spec_test, vcov
@@ -129,7 +129,11 @@ def _joint_influence(fit: JointFit, *, df_adj: bool = False, **options: Any) -> 
     union, blocks = fit.model.sample_rows, []
     assert isinstance(union, Union)
     for key, part in fit.fits.items():
-        rows = influence(part, full=True, df_adj=df_adj, **options)
+        try:
+            rows = influence(part, full=True, df_adj=df_adj, **options)
+        except (MomentfitError, TypeError) as error:
+            error.add_note(f"This concerns the part {key!r}: {describe.raw(part)}.")
+            raise
         scale = rescaling(union, repr(key), data_model.raw(part.model), fit.model.vcov)
         blocks.append(union.spread(repr(key), scale * rows.to_numpy()))
     return np.hstack(blocks)

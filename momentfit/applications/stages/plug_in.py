@@ -72,9 +72,12 @@ class FirstStage:
     fix: Mapping[str, str]
     values: FloatArray
     errors: FloatArray
-    """The d_i/f_i, centred, on the first fit's own rows."""
-    spread: FloatArray
-    """The standard errors, which scale the differences."""
+    directions: FloatArray
+    """Their product is the d_i/f_i, centred, on the first fit's own rows.
+
+    The directions are uncorrelated moves of γ̂, each one standard error long. Among collinear
+    estimates, a move of one alone by its own standard error would leave their likely region.
+    """
 
     @classmethod
     def of(cls, fit: Fit, fix: Mapping[str, str], options: Mapping[str, Any]) -> "FirstStage":
@@ -85,9 +88,10 @@ class FirstStage:
                 "The first fit has no standard errors, so its error cannot be passed on."
             )
         d, counts = d - np.outer(even_shares(rows), d.sum(axis=0)), rows.row_weights.counts
-        each = d if counts is None else d / linalg.nonzero(counts)[:, None]
+        root = 1.0 if counts is None else np.sqrt(linalg.nonzero(counts))[:, None]
+        errors, directions = np.linalg.qr(d / root)
         values = coef(fit, full=True)[names].to_numpy()
-        return cls(fit, fix, values, each, np.sqrt((d * each).sum(axis=0)))
+        return cls(fit, fix, values, errors / root, directions)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -127,14 +131,15 @@ class PluggedModel(Remodel):
         return self.whole(theta)
 
     def slopes(self, theta: FloatArray, step: float = _STEP) -> FloatArray:
-        """Γ(θ), by central differences of `step` standard errors, or more if there is noise."""
+        """Γ(θ) along the first stage's directions, over `step` of each, or more under noise."""
         step = max(step, min(np.cbrt((noise_of(self) or 0) * np.sqrt(self.parent.n)), 1.0))
-        found = np.zeros((self.q, len(self.held)))
-        for j, (at, spread) in enumerate(zip(self.held, self.first.spread, strict=True)):
+        found = np.zeros((self.q, len(self.first.directions)))
+        for j, direction in enumerate(self.first.directions):
             up, down = self.whole(theta), self.whole(theta)
-            up[at], down[at] = up[at] + step * spread, down[at] - step * spread
-            if width := up[at] - down[at]:
-                found[:, j] = (mean_of(self.parent, up) - mean_of(self.parent, down)) / width
+            up[self.held] += step * direction
+            down[self.held] -= step * direction
+            if (up != down).any():
+                found[:, j] = (mean_of(self.parent, up) - mean_of(self.parent, down)) / (2 * step)
         return found
 
     def on(self, parent: MomentModel, changes: Changes = NO_CHANGES) -> MomentModel:
@@ -391,10 +396,10 @@ def _plugged_stamp(model: PluggedModel, fit: Fit) -> Fit:
     fit, whole = finish_fit.raw(model.parent, fit), coef(fit, full=True)
     if tuple(whole.index) != model.par_names or not fit.converged:
         return fit
-    theta, spread = whole.to_numpy(), model.first.spread
+    theta, names = whole.to_numpy(), list(model.first.fix)
     with recording() as notes, np.errstate(all="ignore"):
         try:
-            near, far = (model.slopes(theta, step) * spread for step in (_STEP, 1.0))
+            near, far = (model.slopes(theta, step) for step in (_STEP, 1.0))
         except (ValueError, ArithmeticError):  # One standard error away is outside the domain.
             return fit
         noise = moment_size.raw(model, theta)[:, None] / np.sqrt(model.parent.row_weights.size)
@@ -402,7 +407,7 @@ def _plugged_stamp(model: PluggedModel, fit: Fit) -> Fit:
         if (bent := (np.abs(far - near) > least).any(axis=0)).any():
             warn(
                 f"The moments jump, or bend sharply, within one standard error of "
-                f"{listing(np.array(list(model.first.fix))[bent].tolist())}. The correction for "
+                f"{listing([names[j] for j in np.flatnonzero(bent)])}. The correction for "
                 "the first stage rests on their slope, and is not reliable. Smooth the moments."
             )
     return attrs.evolve(fit, notes=(*fit.notes, *notes)) if notes else fit
