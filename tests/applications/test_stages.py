@@ -312,3 +312,10 @@ def test_collinear_first_stage_estimates_change_nothing():
         return mf.gmm_fit(mf.plug_in(model, ols("w ~ t + u", data), fix)).bse
 
     close(spread(200), spread(0))
+
+
+def test_a_joint_fit_plots_its_estimates():
+    ax = pytest.importorskip("matplotlib.figure").Figure().subplots()
+    fit = mf.joint({"a": ols("y ~ x"), "b": ols("w ~ x")})
+    assert fit.plot(ax=ax, parm=["a.x", "b.x"]) is ax
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["a.x", "b.x"]

@@ -1,7 +1,7 @@
 """Several fits as one, with the covariances between their estimates."""
 
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import attrs
 import numpy as np
@@ -23,7 +23,7 @@ from momentfit.generics.inference import coef, spec_test, vcov
 from momentfit.generics.models import eval_moment
 from momentfit.generics.private import data_model, describe, small_sample_vcov
 from momentfit.generics.remodel import update
-from momentfit.generics.report import summary_parts
+from momentfit.generics.report import plot, summary_parts
 from momentfit.generics.resampling import bootstrap, wild_test
 from momentfit.generics.stages import influence
 from momentfit.inference.vcov.influence import variance_of_sum
@@ -31,8 +31,13 @@ from momentfit.inference.vcov.sandwich import no_theta
 from momentfit.keywords import keywords
 from momentfit.models.base import MomentModel
 from momentfit.options import flag, listing
+from momentfit.report.canvas import register_plots
+from momentfit.report.comparison import compare
 from momentfit.report.parts import Options, Parts
-from momentfit.types import FloatArray
+from momentfit.types import FloatArray, Which
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -177,3 +182,13 @@ def _joint_summary(thing: JointFit, fit: Fit, vcov_options: Options) -> Parts:
     yield "Moments", f"{sum(part.model.q for part in thing.fits.values()):,} in all the parts"
     parts = thing.fits.items()
     yield "Parts", [f"{key}: {describe.raw(f)}; {describe.raw(f.model)}" for key, f in parts]
+
+
+def _draw_estimates(
+    fit: JointFit, ax: "Axes | None", *, parm: Which | None = None, level: float = 0.95
+) -> "Axes":
+    drawn: Axes = plot(compare({"joint fit": fit}), ax=ax, parm=parm, level=level)
+    return drawn
+
+
+register_plots(JointFit, {"coefficients": _draw_estimates})
