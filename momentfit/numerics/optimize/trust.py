@@ -56,7 +56,7 @@ def trust_newton(
         trial, share = region.project(theta + axes @ step, axes), 0.0
         if trial is not None:
             move, reached = trial - theta, criterion.value(trial)
-            promised = -(gradient @ move + move @ hessian @ move / 2)
+            promised = -float(gradient @ move + move @ hessian @ move / 2)
             share = (value - reached) / promised if promised > 0 else 0.0
             if share > _ACCEPTED:
                 theta, value, steps, local = trial, reached, steps + 1, criterion.local(trial)
