@@ -8,10 +8,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.data.cells import SINGLE_ROUNDING
 from momentfit.data.labels import check_labels
 from momentfit.data.sample import Memo, OnRows, Reference, Sample, snapshot
-from momentfit.data.store import Store
+from momentfit.data.store import Store, Unprojected
 from momentfit.data.tables import Table, complete_rows
 from momentfit.errors import DataError, SpecificationError
 from momentfit.numerics.dummies import Dummies
@@ -234,28 +233,32 @@ class Effects:
 
     def projected(self, store: Store, rows: IntArray | None, old: "Effects | None") -> Store:
         """Some rows of a store without these effects, once any `old` ones are put back."""
-        n = len(self.each[0].codes)
-        columns = np.empty((n, store.width), order="F")
-        for j, out in enumerate(columns.T):
-            column = store.columns[:, j] if old is None else old.restored(store, j)
-            if rows is None:
+        sources = _unprojected(store, rows, old)
+        columns = np.empty((len(self.each[0].codes), store.width), order="F")
+        noise = np.zeros(store.width)
+        for j, (source, out) in enumerate(zip(sources, columns.T, strict=True)):
+            column = source.store.columns[:, source.position]
+            if source.rows is None:
                 out[:] = column
             else:
-                column.take(rows, out=out, mode="clip")
-        if store.rounding is None:
-            removed, rounding = self.dummies.remove(columns), None
-        else:  # The error of float32 is a share of the column as it was.
-            share = SINGLE_ROUNDING * (store.rounding > 0)
-            errors = share * [*map(self.dummies.norm, columns.T)]
-            removed = self.dummies.remove(columns, share)
-            rounding = errors / [self.dummies.norm(column) or np.inf for column in columns.T]
+                column.take(source.rows, out=out, mode="clip")
+            if source.store.rounding is not None:
+                noise[j] = source.store.rounding[source.position]
+        # Errors are shares of a column as it was, so they may be far larger shares of what is left.
+        errors = np.array(list(map(self.dummies.error, columns.T, noise)))
+        removed = self.dummies.remove(columns, noise)
+        rounding = errors / [self.dummies.norm(column) or np.inf for column in columns.T]
         columns.flags.writeable = False
-        return Store(columns, rounding=rounding, removed=removed)
+        return Store(columns, rounding=rounding, removed=removed, unprojected=sources)
 
     def restored(self, store: Store, j: int) -> FloatArray:
         """Column j of a store as it was with these effects in it."""
         assert store.removed is not None
-        return store.columns[:, j] + self.dummies.times(store.removed[:, j])
+        if (source := store.unprojected[j]) is None:
+            return store.columns[:, j] + self.dummies.times(store.removed[:, j])
+        # Adding the effects back would turn zeros into rounding noise, which passes for data.
+        column = source.store.columns[:, source.position]
+        return column if source.rows is None else column[source.rows]
 
     def by_level(self, coefficients: FloatArray) -> "dict[str, pd.Series[float]]":
         """The coefficients, each later effect zero at its lowest level in each component."""
@@ -278,3 +281,21 @@ class Effects:
                 one, other = self.dummies.components(i, j)
                 total[one[at[i]] != other[levels]] = np.nan
         return total
+
+
+def _unprojected(
+    store: Store, rows: IntArray | None, old: Effects | None
+) -> tuple[Unprojected, ...]:
+    """Where some rows of each column stand, with any `old` effects in them."""
+    rows = None if rows is None else np.asarray(rows)
+    if old is None:
+        return tuple(Unprojected(store, j, rows) for j in range(store.width))
+    sources = [
+        each or Unprojected(Store(old.restored(store, j)[:, None]), 0, None)
+        for j, each in enumerate(store.unprojected)
+    ]
+    if rows is None:
+        return tuple(sources)
+    distinct = {id(each.rows): each.rows for each in sources}
+    taken = {key: rows if at is None else at[rows] for key, at in distinct.items()}
+    return tuple(attrs.evolve(each, rows=taken[id(each.rows)]) for each in sources)

@@ -16,6 +16,15 @@ from momentfit.types import FloatArray, IntArray
 
 
 @attrs.frozen(eq=False, repr=False)
+class Unprojected:
+    """Where a column stands with its absorbed effects still in it: some rows of another store."""
+
+    store: "Store"
+    position: int
+    rows: IntArray | None
+
+
+@attrs.frozen(eq=False, repr=False)
 class Store:
     """The distinct columns of responses, regressors and instruments, in Fortran order."""
 
@@ -24,9 +33,11 @@ class Store:
     base: "tuple[Store, FloatArray] | None" = attrs.field(default=None, kw_only=True)
     """The store that this one extends, and the coefficients of the added columns."""
     rounding: FloatArray | None = attrs.field(default=None, kw_only=True)
-    """The share of each column that storage as float32 may have lost; None if nothing was."""
+    """The share of each column that float32, or absorbing, may have lost; None if nothing was."""
     removed: FloatArray | None = attrs.field(default=None, kw_only=True)
     """Each column's coefficients on the dummies of absorbed effects, which it no longer holds."""
+    unprojected: tuple[Unprojected | None, ...] = attrs.field(default=(), kw_only=True)
+    """With `removed`, each column as it was; None for a combination of projected columns."""
 
     holds_rows: ClassVar[bool] = True
     widest_joint: ClassVar[int] = 128
@@ -80,8 +91,13 @@ class Store:
         columns = np.vstack([self.columns.T, coefficients.T @ self.columns.T]).T
         rounding = self.padded_rounding(columns.shape[1])
         old = self.removed
-        removed = None if old is None else np.hstack([old, old @ coefficients])
-        return Store(columns, base=(self, coefficients.copy()), rounding=rounding, removed=removed)
+        return Store(
+            columns,
+            base=(self, coefficients.copy()),
+            rounding=rounding,
+            removed=None if old is None else np.hstack([old, old @ coefficients]),
+            unprojected=() if old is None else self.unprojected + (None,) * coefficients.shape[1],
+        )
 
     def padded_rounding(self, width: int) -> FloatArray | None:
         """The `rounding` of an extension. What the package computes counts as exact."""
@@ -117,11 +133,17 @@ def unite(stores: Sequence[Store]) -> tuple[Store, list[IntArray]]:
     for key, store in places.items():
         if store.rounding is not None:
             np.maximum.at(rounding, moved[key], store.rounding)
+    unprojected = {
+        int(j): each
+        for key, store in places.items()
+        for j, each in zip(moved[key], store.unprojected, strict=False)
+    }
     n = len(stores[0].columns)
     united = Store(
         np.array([column[:n] for column in columns]).T,
         rounding=rounding if rounding.any() else None,
         removed=None if stores[0].removed is None else np.array([c[n:] for c in columns]).T,
+        unprojected=tuple(unprojected[j] for j in sorted(unprojected)),
     )
     return united, [moved[id(store)] for store in stores]
 

@@ -45,7 +45,7 @@ def dependence(
 
 
 def rounded_dependence(form: LinearForm, names: tuple[str, ...]) -> str | None:
-    """Say which regressor is a combination of earlier ones as far as float32 can tell, if any."""
+    """Say which regressor is a combination of earlier ones as far as rounding can tell, if any."""
     rounded = form.rounded
     return None if rounded is None else dependence(rounded.root, names, errors=rounded.errors)
 

@@ -19,7 +19,7 @@ def _locked(values: FloatArray) -> FloatArray:
 
 @attrs.frozen(eq=False)
 class RoundedRegressors:
-    """A root of the cross-products of regressors made from float32, and their rounding errors.
+    """A root of the cross-products of regressors that have lost digits, and their errors.
 
     Collinearity is judged on these and not on the slope, which weak instruments can make shorter
     than the errors.

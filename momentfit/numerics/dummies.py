@@ -9,11 +9,13 @@ import scipy
 
 from momentfit.errors import ConvergenceWarning, warn
 from momentfit.numerics.blocks import row_slices
+from momentfit.numerics.linalg import ROUNDING_MARGIN
 from momentfit.types import FloatArray, IntArray
 
 _TOLERANCE = 1e-13  # Of a column's norm: far below what wipes one out, and above rounding.
 _WIPED = 1e-9  # A column that keeps no more of its spread has only the solver's error left,
 _ROUNDING = 1e-14  # and one that keeps no more of its size has only rounding error.
+_UNSOLVED = 1e-11  # Of its spread: what the solver may leave of the effects, on a thin graph.
 _PATIENCE = 500  # Steps. By then the graph is so thin that its factor is sparse and cheap.
 _MOST_FACTORED = 50_000  # Unknowns. Beyond, a factor's fill may exhaust the memory.
 _MOST_STEPS = 20_000  # Without a factor. A path, the worst graph, takes a step for each unknown.
@@ -83,6 +85,13 @@ class Dummies:
 
     def norm(self, column: FloatArray) -> float:
         return float(np.sqrt(self._weighted(column) @ column))
+
+    def error(self, column: FloatArray, noise: float) -> float:
+        """How far a column's residual may be off, if the column is by `noise` times its norm."""
+        size, total = self.norm(column), self._totals[self._largest].sum()
+        level = abs(self._weighted(column).sum()) / np.sqrt(total)
+        spread = np.sqrt(max(size - level, 0)) * np.sqrt(size + level)
+        return float(noise * size + (_UNSOLVED * spread + _ROUNDING * size) / ROUNDING_MARGIN)
 
     def remove(self, columns: FloatArray, noise: Any = 0.0) -> FloatArray:
         """Overwrite Fortran-ordered `columns` with their residuals, and return the coefficients.

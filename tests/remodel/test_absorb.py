@@ -234,6 +234,48 @@ def test_single_precision_does_not_pass_for_variation():
             estimator(model)
 
 
+THREE = [*BOTH, "shift"]
+
+
+def treated_in_one_firm():
+    data = DATA.assign(shift=np.random.default_rng(0).integers(0, 3, len(DATA)))
+    inside = data.firm == data.firm.mode()[0]
+    return data.assign(dose=inside * data.z3), ~inside
+
+
+@pytest.mark.parametrize("effects", [BOTH, THREE])
+def test_a_column_that_is_zero_on_a_subset_does_not_come_back_as_noise(effects):
+    data, others = treated_in_one_firm()
+    model = mf.moment_model("y ~ x + dose", data=data, absorb=effects)
+    for each in (model, mf.convert(model, mf.NonlinearModel), mf.subset(model, data.w > -1.5)):
+        with pytest.warns(mf.NumericalWarning, match="dose"):
+            part = mf.subset(each, others)
+        with pytest.raises(mf.IdentificationError, match="dose cannot be estimated"):
+            mf.tsls(part)
+    model = mf.moment_model("y ~ [x ~ z1 + dose]", data=data, absorb=effects)
+    with pytest.warns(mf.NumericalWarning, match="dose"):
+        part = mf.subset(model, others)
+    afresh = mf.moment_model("y ~ [x ~ z1]", data=data[others], absorb=effects)
+    same_fit(mf.tsls(part), mf.tsls(afresh))
+
+
+def test_a_subset_loses_no_digits_to_huge_values_elsewhere():
+    data, others = treated_in_one_firm()
+    data["x"] *= np.where(others, 1, 1e14)
+    same_fit(mf.tsls(mf.subset(linear(data), others)), mf.tsls(linear(data[others])))
+
+
+@pytest.mark.parametrize("size", [1, 1e4, 1e7])
+@pytest.mark.parametrize("terms", ["x + total", "total + x"])
+def test_columns_that_differ_only_by_large_effects_are_collinear(size, terms):
+    data = DATA.assign(total=DATA.x + size * (np.sin(DATA.worker) + np.cos(DATA.firm)))
+    with pytest.warns(mf.NumericalWarning, match="Redundant"):
+        assert mf.moment_model(f"y ~ [w ~ z1 + {terms}]", data=data, absorb=BOTH).q == 2
+    model = mf.moment_model(f"y ~ {terms}", INSTRUMENTS, data=data, absorb=BOTH)
+    with pytest.raises(mf.IdentificationError, match="collinear"):
+        mf.tsls(model)
+
+
 def test_a_path_is_solved_by_a_factor_and_can_be_pickled():
     rng = np.random.default_rng(0)
     worker = np.repeat(np.arange(2000), 4)
