@@ -12,10 +12,12 @@ from momentfit.data.labels import check_labels
 from momentfit.data.sample import Memo, OnRows, Reference, Sample, snapshot
 from momentfit.data.store import Store, Unprojected
 from momentfit.data.tables import Table, complete_rows
-from momentfit.errors import DataError, SpecificationError
+from momentfit.errors import DataError, SpecificationError, warn
 from momentfit.numerics.dummies import Dummies
 from momentfit.options import listing
 from momentfit.types import FloatArray, IntArray
+
+_UNDETERMINED = 1e-10  # A null vector's sums are 1e-13 or less where the rows determine them.
 
 Named: TypeAlias = Mapping[str, tuple[Reference, ...]]
 """For each effect, the columns whose combinations are its levels."""
@@ -52,9 +54,10 @@ def named_effects(given: Any, sample: Sample) -> Named:
     if isinstance(names, (list, tuple)) and all(isinstance(name, str) for name in names):
         given = {name: name for name in names}
     if not isinstance(given, Mapping):
+        hint = " Pass values as {'firm': values}." if np.iterable(given) else ""
         raise SpecificationError(
             "The effects to absorb are a column's name, an interaction such as 'sector:year', a "
-            f"list of those, or a dict from names to values; not a {type(given).__name__}."
+            f"list of those, or a dict from names to values; not this {type(given).__name__}.{hint}"
         )
     return {str(name): _columns(str(name), each, sample) for name, each in given.items()}
 
@@ -104,25 +107,27 @@ class Effect:
     name: str
     codes: IntArray
     labels: "pd.Index[Any]"
+    shadows: bool = False
+    """Whether it was given as values, under the name of a column that holds other values."""
 
     @classmethod
-    def of(cls, name: str, columns: Mapping[str, "pd.Series[Any]"]) -> "Effect":
+    def of(cls, name: str, columns: Mapping[str, "pd.Series[Any]"], shadows: bool) -> "Effect":
         (codes, labels), *others = (_coded(column, part) for part, column in columns.items())
         parts = [labels]
         for more, extra in others:
             codes, cells = _compact(codes * len(extra) + more, len(parts[0]) * len(extra))
             parts = [*(part[cells // len(extra)] for part in parts), extra[cells % len(extra)]]
-        return cls(name, codes, pd.MultiIndex.from_arrays(parts) if others else labels)
+        return cls(name, codes, pd.MultiIndex.from_arrays(parts) if others else labels, shadows)
 
     def take(self, rows: IntArray) -> "Effect":
         codes, present = _compact(self.codes[rows], len(self.labels))
-        return Effect(self.name, codes, self.labels[present])
+        return attrs.evolve(self, codes=codes, labels=self.labels[present])
 
     def within(self, groups: IntArray) -> "Effect":
         """The effect with levels of its own in each group."""
         size = len(self.labels)
         codes, cells = _compact(groups * size + self.codes, (int(groups.max()) + 1) * size)
-        return Effect(self.name, codes, self.labels[cells % size])
+        return attrs.evolve(self, codes=codes, labels=self.labels[cells % size])
 
     def is_nested_in(self, groups: IntArray) -> bool:
         one = np.empty(len(self.labels), dtype=groups.dtype)
@@ -131,9 +136,30 @@ class Effect:
 
     def find(self, table: Table) -> IntArray:
         """The level of each row of new data; −1 where it is not one of these."""
+        if self.shadows:
+            raise SpecificationError(
+                f"The effect {self.name} was given as values that are not those of the column "
+                f"{self.name}, so that column cannot tell its levels in new data. Give the effect "
+                "a name of its own, and the new data a column of that name."
+            )
         columns = [table.series(str(name)) for name in self.labels.names]
         keys = pd.MultiIndex.from_arrays(columns) if columns[1:] else pd.Index(columns[0])
-        return self.labels.get_indexer(keys)
+        found = self.labels.get_indexer(keys)
+        if (found < 0).all():
+            for j, name in enumerate(self.labels.names):
+                _check_kind(str(name), self.labels.get_level_values(j), columns[j])
+        return found
+
+
+def _check_kind(name: str, fitted: "pd.Index[Any]", new: "pd.Series[Any]") -> None:
+    if (present := new.dropna()).empty:
+        return
+    was, now = fitted[:1].tolist()[0], present.iloc[:1].tolist()[0]
+    if isinstance(was, str) != isinstance(now, str):
+        warn(
+            f"The new data have labels of {name} such as {now!r}, but those fitted are like "
+            f"{was!r}. None matches, so every prediction is NaN. Give both one type."
+        )
 
 
 def read_effects(named: Named, sample: Sample, missing: str) -> tuple[list[Effect], Any]:
@@ -151,11 +177,29 @@ def read_effects(named: Named, sample: Sample, missing: str) -> tuple[list[Effec
         }
         for name, references in named.items()
     }
-    needed = {part: column for columns in found.values() for part, column in columns.items()}
+    shadows = {
+        name: not isinstance(named[name][0], str) and _is_other(sample, name, columns[name])
+        for name, columns in found.items()
+    }
+    needed = {
+        f"the effect {part}" if shadows[name] else part: column
+        for name, columns in found.items()
+        for part, column in columns.items()
+    }
     if (full := complete_rows(Table.empty(sample.n), (), missing, needed)) is not None:
         found = {name: {p: c.iloc[full] for p, c in parts.items()} for name, parts in found.items()}
         rows = full if rows is None else rows[full]
-    return [Effect.of(name, columns) for name, columns in found.items()], rows
+    return [Effect.of(name, columns, shadows[name]) for name, columns in found.items()], rows
+
+
+def _is_other(sample: Sample, name: str, values: "pd.Series[Any]") -> bool:
+    """Whether the data have a column of this name, with other values than these."""
+    if name not in sample.table:
+        return False
+    column, present = sample.lookup(name, f"The effect {name}"), values.notna().to_numpy()
+    if column.isna().to_numpy()[present].any():
+        return True
+    return not np.array_equal(column.to_numpy()[present], values.to_numpy()[present])
 
 
 def singletons(effects: Sequence[Effect], counts: FloatArray | None) -> IntArray:
@@ -203,6 +247,10 @@ class Effects:
     def dummies(self) -> Dummies:
         sets = sorted(self.each, key=lambda effect: effect.name)
         return Dummies([s.codes for s in sets], [len(s.labels) for s in sets], self.weights)
+
+    @functools.cached_property
+    def null_vector(self) -> FloatArray:
+        return self.dummies.null_vector()
 
     @property
     def rank(self) -> int:
@@ -280,6 +328,9 @@ class Effects:
             for i in range(j):
                 one, other = self.dummies.components(i, j)
                 total[one[at[i]] != other[levels]] = np.nan
+        if len(at) > 2:  # Three effects can be tied where no two are, as age, period and cohort.
+            free = sum(self.null_vector[self.dummies.places[j]][at[j]] for j in at)
+            total[np.abs(free) > _UNDETERMINED] = np.nan
         return total
 
 

@@ -78,6 +78,17 @@ class Dummies:
             tree.append(rest.pop(rest.index(j)))
         return total
 
+    def null_vector(self) -> FloatArray:
+        """Random coefficients of about unit size that D takes to zero.
+
+        The rows determine a sum of coefficients if, and almost surely only if, it is zero in these.
+        """
+        plain = self if self.weights is None else Dummies(self.codes, self.sizes, None)
+        found = np.random.default_rng(0).standard_normal(self.places[-1].stop)
+        for _ in range(2):  # The second pass removes the solver's error in the first.
+            found -= plain.remove(plain.times(found)[:, None])[:, 0]
+        return found
+
     def times(self, coefficients: FloatArray) -> FloatArray:
         """D times one vector."""
         pairs = zip(self.places, self.codes, strict=True)

@@ -276,6 +276,39 @@ def test_columns_that_differ_only_by_large_effects_are_collinear(size, terms):
         mf.tsls(model)
 
 
+@pytest.mark.parametrize("weights", [None, mf.AnalyticWeights("size")])
+@pytest.mark.parametrize("ages", [6, 400])
+def test_a_sum_of_three_effects_that_the_rows_leave_open_is_not_predicted(ages, weights):
+    rng = np.random.default_rng(0)
+    age, period = np.divmod(np.arange(10 * ages) // 2, 5)
+    x, y = rng.normal(size=(2, len(age)))
+    data = pd.DataFrame({"age": age, "period": period, "cohort": period - age, "x": x, "y": y})
+    data["size"], effects = np.exp(rng.normal(size=len(age))), ["age", "period", "cohort"]
+    fit = mf.tsls(mf.moment_model("y ~ x", data=data, absorb=effects, obs_weights=weights))
+    close(mf.predict(fit, data), mf.fitted(fit))
+    assert mf.predict(fit, data.assign(cohort=data.cohort + 1)).isna().all()
+    # A cell without rows is predicted if the others fix it.
+    empty = (data.age == 3) & (data.period == 2)
+    assert mf.predict(mf.update(fit, data=data[~empty]), data[empty]).notna().all()
+
+
+def test_values_under_the_name_of_another_column_are_not_looked_up_in_it():
+    fit = mf.tsls(linear(absorb={"firm": DATA.firm // 2}))
+    with pytest.raises(mf.SpecificationError, match="not those of the column firm"):
+        mf.predict(fit, DATA)
+    fit = mf.tsls(linear(absorb={"firm": DATA.firm.astype(float)}))
+    close(mf.predict(fit, DATA), mf.predict(mf.tsls(linear(absorb="firm")), DATA))
+    some = DATA.worker.where(DATA.w < 1)
+    fits = (mf.tsls(linear(absorb={name: some, "b": "firm"})) for name in ("firm", "a"))
+    same_fit(*fits)
+
+
+def test_new_labels_of_another_type_are_warned_of():
+    with pytest.warns(mf.NumericalWarning, match="labels of firm such as '"):
+        found = mf.predict(mf.tsls(linear()), DATA.assign(firm=DATA.firm.astype(str)))
+    assert found.isna().all()
+
+
 def test_a_path_is_solved_by_a_factor_and_can_be_pickled():
     rng = np.random.default_rng(0)
     worker = np.repeat(np.arange(2000), 4)
