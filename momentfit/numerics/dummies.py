@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from momentfit.errors import ConvergenceWarning, warn
+from momentfit.errors import ConvergenceWarning, quietly, warn
 from momentfit.numerics.blocks import row_slices
 from momentfit.numerics.linalg import ROUNDING_MARGIN
 from momentfit.types import FloatArray, IntArray
@@ -85,7 +85,8 @@ class Dummies:
         """
         plain = self if self.weights is None else Dummies(self.codes, self.sizes, None)
         found = np.random.default_rng(0).standard_normal(self.places[-1].stop)
-        for _ in range(2):  # The second pass removes the solver's error in the first.
+        found -= plain.remove(plain.times(found)[:, None])[:, 0]
+        with quietly():  # A second pass removes the error of the first, and needs few digits.
             found -= plain.remove(plain.times(found)[:, None])[:, 0]
         return found
 
@@ -221,8 +222,13 @@ class _Complement:
         return scipy.sparse.linalg.splu(ridged, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
 
     def _solved(self, residual: FloatArray) -> FloatArray:
-        found = np.zeros_like(residual)
-        found[self.used] = self.factor.solve(residual[self.used])
+        # The factor magnifies rounding along the null space by 1/ridge, which would derail the
+        # descent. The matrix removes that part, and a second solve undoes the matrix.
+        return self._by_factor(self.times(self._by_factor(residual)))
+
+    def _by_factor(self, right: FloatArray) -> FloatArray:
+        found = np.zeros_like(right)
+        found[self.used] = self.factor.solve(right[self.used])
         return found
 
     def _descend(

@@ -309,6 +309,17 @@ def test_new_labels_of_another_type_are_warned_of():
     assert found.isna().all()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_path_with_a_third_effect_converges(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(18_000)
+    levels = {"a": rows // 6, "b": (rows + 3) // 6, "c": rng.integers(0, 3, len(rows))}
+    x, y = rng.normal(size=(2, len(rows)))
+    moved = y + sum(rng.normal(size=codes.max() + 1)[codes] for codes in levels.values())
+    data = levels | {"x": x, "y": y, "moved": moved}
+    left = mf.model_response(mf.moment_model("y + moved ~ x", data=data, absorb=list(levels)))
+    assert np.abs(left["y"] - left["moved"]).max() < 1e-9
+
+
 def test_a_path_is_solved_by_a_factor_and_can_be_pickled():
     rng = np.random.default_rng(0)
     worker = np.repeat(np.arange(2000), 4)
