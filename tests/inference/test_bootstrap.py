@@ -252,6 +252,12 @@ def test_robust_scheme_on_clusters_of_one_row_is_that_on_rows(type):
     np.testing.assert_allclose(*found, rtol=1e-5)
 
 
+@pytest.mark.parametrize("type", ["twostep", "iter"])
+def test_robust_scheme_on_unequal_clusters_does_not_call_itself_invalid(type):
+    fit = mf.gmm_fit(model(data=sample(invalid=0.5), vcov=mf.Cluster("firm")), type)
+    assert not mf.bootstrap(fit, 3, scheme="robust", seed=0).notes
+
+
 def test_blocks_are_circular_runs_whose_length_follows_the_dependence():
     y = np.convolve(np.random.default_rng(0).normal(size=209), np.ones(10), "valid")
     fit = mf.gmm_fit(model("y ~ 1", mf.HAC(), {"y": y}))

@@ -5,6 +5,7 @@ import numpy as np
 
 from momentfit.covariance.specs import Cluster
 from momentfit.covariance.weights import RootWeights
+from momentfit.errors import on_trial
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.gmm.fits import FirstStep, GmmFit
 from momentfit.generics.inference import vcov
@@ -35,4 +36,5 @@ def _of_sums(fit: GmmFit) -> FloatArray:
         first = FirstStep(first.theta, attrs.evolve(first.weights, kind="given"))
     weights = eval_weights(sums, first.theta if fit.type == "twostep" else fit.estimate)
     summed = attrs.evolve(fit, model=sums, weights=weights, first_step=first, weights_vcov=None)
-    return vcov(summed, rob_to_miss=True).to_numpy()
+    with on_trial():  # For that reason the estimate need not solve the sums' conditions.
+        return vcov(summed, rob_to_miss=True).to_numpy()
