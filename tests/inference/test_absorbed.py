@@ -140,6 +140,23 @@ def test_the_jackknife_absorbs_anew(absorb, estimator):
     close(mf.vcov(fit, jackknife=True), moves.T @ moves * 13 / 14, 1e-5)
 
 
+@pytest.mark.parametrize("estimator", [mf.tsls, mf.kclass_fit])
+def test_rob_to_miss_of_the_k_class_allows_for_the_noise_in_the_effects(estimator):
+    rng, n, many = np.random.default_rng(0), 24, 10**6
+    z1, z2, u = rng.exponential(size=(3, n))
+    data = {"z1": z1, "z2": z2, "x": z1 + z2 + u, "y": 2 * z1 + u, "firm": np.arange(n) % 3}
+
+    def fit(counts):
+        weights = mf.FrequencyWeights(counts)
+        settings = {"absorb": "firm", "vcov": "MDS", "obs_weights": weights}
+        return estimator(mf.moment_model("y ~ [x ~ z1 + z2]", data=data, **settings))
+
+    whole = fit(np.ones(n))
+    moves = many * np.array([fit(many + row).theta["x"] - whole.theta["x"] for row in np.eye(n)])
+    found = mf.vcov(whole, rob_to_miss=True).iloc[0, 0]
+    assert found == pytest.approx(whole.model.absorbed.factor * moves @ moves, rel=1e-5)
+
+
 def test_the_jackknife_of_counted_rows_equals_that_of_repeated_rows():
     data = DATA[DATA.worker < 12]
     counted = absorbed("MDS", data=data, obs_weights=mf.FrequencyWeights("count"))
