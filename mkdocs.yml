@@ -77,7 +77,11 @@ nav:
       - fixed-effects.md
       - panels.md
       - treatment-effects.md
+      - stages.md
+      - distance.md
       - simulated-moments.md
+      - likelihoods.md
+      - quantiles.md
       - bootstrap.md
       - dask.md
       - reports.md

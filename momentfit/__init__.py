@@ -7,8 +7,17 @@ from momentfit.applications.ate.fit import AteFit
 from momentfit.applications.panel.build import panel_model
 from momentfit.applications.panel.fit import PanelFit
 from momentfit.applications.panel.model import PanelModel
+from momentfit.applications.quantile.build import quantile_model
+from momentfit.applications.quantile.model import QuantileModel
+from momentfit.applications.scores.build import score_model
+from momentfit.applications.scores.fit import ScoreFit
+from momentfit.applications.scores.hypothesis import LRTest
+from momentfit.applications.scores.model import ScoreModel
 from momentfit.applications.simulated.model import SimulatedModel, simulated_model
 from momentfit.applications.stable import char_stable
+from momentfit.applications.stages.distance import DistanceModel, distance_model
+from momentfit.applications.stages.joint import JointFit, joint
+from momentfit.applications.stages.plug_in import plug_in
 from momentfit.covariance.specs import (
     HAC,
     IID,
@@ -114,6 +123,7 @@ from momentfit.generics.remodel import (
 )
 from momentfit.generics.report import plot, summary, summary_parts
 from momentfit.generics.resampling import bootstrap, wild_test
+from momentfit.generics.stages import influence, moment_fit, sensitivity
 from momentfit.generics.weak import (
     ar_test,
     cd_test,
@@ -150,6 +160,7 @@ from momentfit.remodel.base import Remodel, original
 from momentfit.remodel.restricted import RestrictedModel
 from momentfit.remodel.smoothing import Smoothing
 from momentfit.report.comparison import Comparison, compare
+from momentfit.report.diagnostics import Sensitivity
 from momentfit.report.summary import Summary
 
 seal()
@@ -175,6 +186,7 @@ __all__ = [
     "CressieRead",
     "DataError",
     "DeltaResult",
+    "DistanceModel",
     "DriscollKraay",
     "EffectiveF",
     "FTest",
@@ -188,7 +200,9 @@ __all__ = [
     "GmmFit",
     "IdentificationError",
     "ImpliedProbabilities",
+    "JointFit",
     "KClassFit",
+    "LRTest",
     "LinearForm",
     "LinearModel",
     "LocalSearch",
@@ -207,11 +221,15 @@ __all__ = [
     "PanelIID",
     "PanelModel",
     "Problem",
+    "QuantileModel",
     "Remodel",
     "RestrictedModel",
     "Rho",
     "SamplingWeights",
+    "ScoreFit",
+    "ScoreModel",
     "Search",
+    "Sensitivity",
     "SimulatedModel",
     "Smoothing",
     "Solution",
@@ -241,6 +259,7 @@ __all__ = [
     "d_residuals",
     "datasets",
     "delta_method",
+    "distance_model",
     "drop_moments",
     "dwh",
     "equation",
@@ -270,6 +289,8 @@ __all__ = [
     "gmm4",
     "gmm_fit",
     "hypothesis_test",
+    "influence",
+    "joint",
     "k_test",
     "kclass_fit",
     "kernapply",
@@ -288,6 +309,7 @@ __all__ = [
     "model_response",
     "model_weights",
     "mom_fct",
+    "moment_fit",
     "moment_model",
     "moment_strength",
     "moment_vcov",
@@ -296,15 +318,19 @@ __all__ = [
     "original",
     "panel_model",
     "plot",
+    "plug_in",
     "predict",
     "quadra",
+    "quantile_model",
     "residuals",
     "rest_model",
     "rho_eel",
     "rho_el",
     "rho_et",
     "rho_hd",
+    "score_model",
     "select_moments",
+    "sensitivity",
     "serial_test",
     "set_coef",
     "shift_moments",

@@ -2,9 +2,15 @@
 
 import momentfit.applications.ate.balance
 import momentfit.applications.ate.effects
+import momentfit.applications.ate.influence
+import momentfit.applications.panel.influence
 import momentfit.applications.panel.remodelling
 import momentfit.applications.panel.serial
 import momentfit.applications.panel.summary
+import momentfit.applications.quantile.starts
+import momentfit.applications.scores.inference
+import momentfit.applications.scores.moments
+import momentfit.applications.stages.distance_fit
 import momentfit.covariance.hac
 import momentfit.covariance.independent
 import momentfit.covariance.space
@@ -21,6 +27,7 @@ import momentfit.inference.intervals.means
 import momentfit.inference.resampling.bootstrap
 import momentfit.inference.vcov.gel
 import momentfit.inference.vcov.gmm
+import momentfit.inference.vcov.influence
 import momentfit.inference.vcov.kclass
 import momentfit.inference.weak.kleibergen
 import momentfit.inference.weak.lewis_mertens

@@ -30,6 +30,16 @@ def default_start(model: MomentModel) -> FloatArray | None:
 
 
 @generic
+def search_start(model: MomentModel) -> FloatArray | None:
+    """`default_start`, or a better start that some work can find. Only a search asks for it."""
+
+
+@generic
+def information(model: MomentModel, theta: FloatArray) -> CovarianceRoot | None:
+    """The S(θ) that a loss's curvature implies under `IID`, factored; None if it implies none."""
+
+
+@generic
 def moment_size(model: MomentModel, theta: FloatArray) -> FloatArray:
     """The root mean square of each moment: the unit in which its mean is judged to be zero."""
 
@@ -37,6 +47,11 @@ def moment_size(model: MomentModel, theta: FloatArray) -> FloatArray:
 @generic
 def instrument_columns(model: MomentModel) -> tuple[FloatArray, IntArray] | None:
     """Each moment's instrument, and the position of its residual; None without instruments."""
+
+
+@generic
+def weighting_columns(model: MomentModel) -> tuple[FloatArray, IntArray] | None:
+    """The columns behind 2SLS weights. Unlike `instrument_columns`, they need not make up g."""
 
 
 @generic
@@ -121,3 +136,18 @@ def count_effects(effects: Effects | Absorbed, model: MomentModel) -> Absorbed:
 @generic
 def effect_coefficients(model: MomentModel, theta: FloatArray) -> FloatArray:
     """Some coefficients of one equation's residual on the dummies of its absorbed effects."""
+
+
+@generic
+def labelled_influence(fit: Fit, method: Callable[..., Any], options: Mapping[str, Any]) -> Any:
+    """`influence` as users get it: the method's rows, under `full` and `df_adj`, with labels."""
+
+
+@generic
+def data_model(model: MomentModel) -> MomentModel:
+    """The model on whose rows `influence` reports, with the covariance that was chosen for them."""
+
+
+@generic
+def check_conditions(model: MomentModel, fit: Fit) -> None:
+    """Refuse a fit whose first-order conditions leave out noise that counts under false moments."""

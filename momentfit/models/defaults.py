@@ -25,10 +25,13 @@ from momentfit.generics.private import (
     default_start,
     describe,
     iid_factor,
+    information,
     instrument_columns,
     instrument_root,
     linear_layout,
     moment_size,
+    search_start,
+    weighting_columns,
 )
 from momentfit.metering import counted
 from momentfit.models.base import MomentModel, noise_of, require_model
@@ -148,9 +151,19 @@ def _general_start(model: MomentModel) -> FloatArray | None:
     return None if form is None else form.rough_solution()
 
 
+@weighting_columns.register(MomentModel)
+def _general_weighting_columns(model: MomentModel) -> Any:
+    return instrument_columns.raw(model)
+
+
+@search_start.register(MomentModel)
+def _general_search_start(model: MomentModel) -> Any:
+    return default_start.raw(model)
+
+
 @instrument_root.register(MomentModel)
 def _general_instrument_root(model: MomentModel) -> FloatArray | None:
-    found = instrument_columns.raw(model)
+    found = weighting_columns.raw(model)
     if found is None:
         return None
     columns, equations = found
@@ -165,6 +178,7 @@ def _general_instrument_root(model: MomentModel) -> FloatArray | None:
 @linear_layout.register(MomentModel)
 @instrument_columns.register(MomentModel)
 @iid_factor.register(MomentModel)
+@information.register(MomentModel)
 def _unknown(model: MomentModel, *args: Any) -> None:
     return None
 

@@ -9,7 +9,7 @@ from momentfit.data.store import Store
 from momentfit.errors import PassedOverWarning, SpecificationError, quietly, warn
 from momentfit.generics.estimators import first_step_weights
 from momentfit.generics.models import eval_d_moment, eval_moment
-from momentfit.generics.private import default_start, describe
+from momentfit.generics.private import default_start, describe, search_start
 from momentfit.generics.remodel import convert
 from momentfit.models.absorbed import AbsorbedModel
 from momentfit.models.base import MomentModel, effects_of, inherited, own_fields
@@ -48,7 +48,7 @@ def _general_conversion(model: MomentModel, cls: type, **fields: Any) -> Any:
                 "step is under the identity.",
                 PassedOverWarning,
             )
-        start = default_start.raw(model)
+        start = search_start.raw(model)
         exact = None if model.obs_weights else _jacobian_of
         return cls(g=_moments_of, x=model, grad=exact, **inherited(model, theta0=start) | fields)
     raise SpecificationError(

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from momentfit.covariance.specs import Given
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.generics.private import describe
@@ -162,7 +163,7 @@ def _footer(columns: Columns) -> Iterator[Row]:
     fits = [found.fit for found in columns.values()]
     if not all(fit.converged for fit in fits):
         yield "Converged", *("yes" if fit.converged else "NO" for fit in fits)
-    yield "n", *map(_size, fits)
+    yield "n", *("" if isinstance(fit.model.vcov, Given) else _size(fit) for fit in fits)
     yield "Moments", *(figures.count(fit.model.q) for fit in fits)
     tests = [_tests(found) for found in columns.values()]
     for name in dict.fromkeys(name for own in tests for name in own):
@@ -192,7 +193,7 @@ def _details(columns: Columns) -> Iterator[Block]:
     for name, found in columns.items():
         lines[name] = {"Estimator": describe.raw(found.fit)} | found.lines
         del lines[name]["Parameters"]
-        if found.lines["Observations"] == _size(found.fit):
+        if found.lines.get("Observations") == _size(found.fit):
             del lines[name]["Observations"]
     first = next(iter(lines.values()))
     shared = {k: v for k, v in first.items() if all(own.get(k) == v for own in lines.values())}

@@ -104,7 +104,7 @@ def _white_factor(fit: PanelFit, options: Mapping[str, Any]) -> float | None:
     return White.of(fit.model, fit.estimate).df_factor(fit.model.k)
 
 
-def _under_mds(fit: PanelFit) -> PanelFit:
+def under_mds(fit: PanelFit) -> PanelFit:
     """A fit under `PanelIID` as one under `MDS`: all its steps have the panel's first weights."""
     if not isinstance(fit.model.vcov, PanelIID):
         return fit
@@ -129,15 +129,19 @@ def _panel_vcov(fit: PanelFit, theta: None = None, **options: Any) -> pd.DataFra
     if fit.efficient and model.q > model.k and not (other or white):
         options["bread_only"] = True
     robust = options.get("rob_to_miss") and not options.get("model_vcov")
-    matrix: pd.DataFrame = usual(_under_mds(fit) if robust else fit, theta, **options)
-    if not adjust:
-        return matrix
+    matrix: pd.DataFrame = usual(under_mds(fit) if robust else fit, theta, **options)
+    return matrix * panel_df_factor(fit, options) if adjust else matrix
+
+
+def panel_df_factor(fit: PanelFit, options: Mapping[str, Any]) -> float:
+    """The factor of `df_adj`, for the covariance that these options ask for."""
     if factor := _white_factor(fit, options):
-        return matrix * factor
+        return factor
+    model = fit.model
     n, nobs = model.row_weights.size, fit.nobs
     if n < 2 or nobs <= model.k:
         raise SpecificationError("df_adj needs two entities, and more equations than parameters.")
-    return matrix * ((nobs - 1) / (nobs - model.k) * n / (n - 1))
+    return (nobs - 1) / (nobs - model.k) * n / (n - 1)
 
 
 @small_sample_vcov.register(PanelFit)
@@ -208,12 +212,12 @@ def _has_first_step(fit: PanelFit) -> bool:
 
 @fit_eta.register(PanelFit)
 def _panel_eta(fit: PanelFit) -> Any:
-    return fit_eta.dispatch(GmmFit)(_under_mds(fit))
+    return fit_eta.dispatch(GmmFit)(under_mds(fit))
 
 
 @mom_fct.register(object, PanelFit)
 def _panel_conditions(eta: Any, fit: PanelFit) -> FloatArray:
-    fit = _under_mds(fit)
+    fit = under_mds(fit)
     rows: FloatArray = mom_fct.dispatch(object, GmmFit)(eta, fit)
     given = fit.call.options.get("weights") if fit.call else None
     if not is_optimal(given) or fit.type not in ("onestep", "twostep") or not _has_first_step(fit):
