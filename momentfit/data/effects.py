@@ -8,15 +8,16 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.data.cells import SINGLE_ROUNDING
 from momentfit.data.labels import check_labels
 from momentfit.data.sample import Memo, OnRows, Reference, Sample, snapshot
-from momentfit.data.store import Store
+from momentfit.data.store import Store, Unprojected
 from momentfit.data.tables import Table, complete_rows
-from momentfit.errors import DataError, SpecificationError
+from momentfit.errors import DataError, SpecificationError, warn
 from momentfit.numerics.dummies import Dummies
 from momentfit.options import listing
 from momentfit.types import FloatArray, IntArray
+
+_UNDETERMINED = 1e-10  # A null vector's sums are 1e-13 or less where the rows determine them.
 
 Named: TypeAlias = Mapping[str, tuple[Reference, ...]]
 """For each effect, the columns whose combinations are its levels."""
@@ -53,9 +54,10 @@ def named_effects(given: Any, sample: Sample) -> Named:
     if isinstance(names, (list, tuple)) and all(isinstance(name, str) for name in names):
         given = {name: name for name in names}
     if not isinstance(given, Mapping):
+        hint = " Pass values as {'firm': values}." if np.iterable(given) else ""
         raise SpecificationError(
             "The effects to absorb are a column's name, an interaction such as 'sector:year', a "
-            f"list of those, or a dict from names to values; not a {type(given).__name__}."
+            f"list of those, or a dict from names to values; not this {type(given).__name__}.{hint}"
         )
     return {str(name): _columns(str(name), each, sample) for name, each in given.items()}
 
@@ -105,25 +107,27 @@ class Effect:
     name: str
     codes: IntArray
     labels: "pd.Index[Any]"
+    shadows: bool = False
+    """Whether it was given as values, under the name of a column that holds other values."""
 
     @classmethod
-    def of(cls, name: str, columns: Mapping[str, "pd.Series[Any]"]) -> "Effect":
+    def of(cls, name: str, columns: Mapping[str, "pd.Series[Any]"], shadows: bool) -> "Effect":
         (codes, labels), *others = (_coded(column, part) for part, column in columns.items())
         parts = [labels]
         for more, extra in others:
             codes, cells = _compact(codes * len(extra) + more, len(parts[0]) * len(extra))
             parts = [*(part[cells // len(extra)] for part in parts), extra[cells % len(extra)]]
-        return cls(name, codes, pd.MultiIndex.from_arrays(parts) if others else labels)
+        return cls(name, codes, pd.MultiIndex.from_arrays(parts) if others else labels, shadows)
 
     def take(self, rows: IntArray) -> "Effect":
         codes, present = _compact(self.codes[rows], len(self.labels))
-        return Effect(self.name, codes, self.labels[present])
+        return attrs.evolve(self, codes=codes, labels=self.labels[present])
 
     def within(self, groups: IntArray) -> "Effect":
         """The effect with levels of its own in each group."""
         size = len(self.labels)
         codes, cells = _compact(groups * size + self.codes, (int(groups.max()) + 1) * size)
-        return Effect(self.name, codes, self.labels[cells % size])
+        return attrs.evolve(self, codes=codes, labels=self.labels[cells % size])
 
     def is_nested_in(self, groups: IntArray) -> bool:
         one = np.empty(len(self.labels), dtype=groups.dtype)
@@ -132,9 +136,30 @@ class Effect:
 
     def find(self, table: Table) -> IntArray:
         """The level of each row of new data; −1 where it is not one of these."""
+        if self.shadows:
+            raise SpecificationError(
+                f"The effect {self.name} was given as values that are not those of the column "
+                f"{self.name}, so that column cannot tell its levels in new data. Give the effect "
+                "a name of its own, and the new data a column of that name."
+            )
         columns = [table.series(str(name)) for name in self.labels.names]
         keys = pd.MultiIndex.from_arrays(columns) if columns[1:] else pd.Index(columns[0])
-        return self.labels.get_indexer(keys)
+        found = self.labels.get_indexer(keys)
+        if (found < 0).all():
+            for j, name in enumerate(self.labels.names):
+                _check_kind(str(name), self.labels.get_level_values(j), columns[j])
+        return found
+
+
+def _check_kind(name: str, fitted: "pd.Index[Any]", new: "pd.Series[Any]") -> None:
+    if (present := new.dropna()).empty:
+        return
+    was, now = fitted[:1].tolist()[0], present.iloc[:1].tolist()[0]
+    if isinstance(was, str) != isinstance(now, str):
+        warn(
+            f"The new data have labels of {name} such as {now!r}, but those fitted are like "
+            f"{was!r}. None matches, so every prediction is NaN. Give both one type."
+        )
 
 
 def read_effects(named: Named, sample: Sample, missing: str) -> tuple[list[Effect], Any]:
@@ -152,11 +177,29 @@ def read_effects(named: Named, sample: Sample, missing: str) -> tuple[list[Effec
         }
         for name, references in named.items()
     }
-    needed = {part: column for columns in found.values() for part, column in columns.items()}
+    shadows = {
+        name: not isinstance(named[name][0], str) and _is_other(sample, name, columns[name])
+        for name, columns in found.items()
+    }
+    needed = {
+        f"the effect {part}" if shadows[name] else part: column
+        for name, columns in found.items()
+        for part, column in columns.items()
+    }
     if (full := complete_rows(Table.empty(sample.n), (), missing, needed)) is not None:
         found = {name: {p: c.iloc[full] for p, c in parts.items()} for name, parts in found.items()}
         rows = full if rows is None else rows[full]
-    return [Effect.of(name, columns) for name, columns in found.items()], rows
+    return [Effect.of(name, columns, shadows[name]) for name, columns in found.items()], rows
+
+
+def _is_other(sample: Sample, name: str, values: "pd.Series[Any]") -> bool:
+    """Whether the data have a column of this name, with other values than these."""
+    if name not in sample.table:
+        return False
+    column, present = sample.lookup(name, f"The effect {name}"), values.notna().to_numpy()
+    if column.isna().to_numpy()[present].any():
+        return True
+    return not np.array_equal(column.to_numpy()[present], values.to_numpy()[present])
 
 
 def singletons(effects: Sequence[Effect], counts: FloatArray | None) -> IntArray:
@@ -205,6 +248,10 @@ class Effects:
         sets = sorted(self.each, key=lambda effect: effect.name)
         return Dummies([s.codes for s in sets], [len(s.labels) for s in sets], self.weights)
 
+    @functools.cached_property
+    def null_vector(self) -> FloatArray:
+        return self.dummies.null_vector()
+
     @property
     def rank(self) -> int:
         return self.dummies.rank(self.order)
@@ -234,28 +281,32 @@ class Effects:
 
     def projected(self, store: Store, rows: IntArray | None, old: "Effects | None") -> Store:
         """Some rows of a store without these effects, once any `old` ones are put back."""
-        n = len(self.each[0].codes)
-        columns = np.empty((n, store.width), order="F")
-        for j, out in enumerate(columns.T):
-            column = store.columns[:, j] if old is None else old.restored(store, j)
-            if rows is None:
+        sources = _unprojected(store, rows, old)
+        columns = np.empty((len(self.each[0].codes), store.width), order="F")
+        noise = np.zeros(store.width)
+        for j, (source, out) in enumerate(zip(sources, columns.T, strict=True)):
+            column = source.store.columns[:, source.position]
+            if source.rows is None:
                 out[:] = column
             else:
-                column.take(rows, out=out, mode="clip")
-        if store.rounding is None:
-            removed, rounding = self.dummies.remove(columns), None
-        else:  # The error of float32 is a share of the column as it was.
-            share = SINGLE_ROUNDING * (store.rounding > 0)
-            errors = share * [*map(self.dummies.norm, columns.T)]
-            removed = self.dummies.remove(columns, share)
-            rounding = errors / [self.dummies.norm(column) or np.inf for column in columns.T]
+                column.take(source.rows, out=out, mode="clip")
+            if source.store.rounding is not None:
+                noise[j] = source.store.rounding[source.position]
+        # Errors are shares of a column as it was, so they may be far larger shares of what is left.
+        errors = np.array(list(map(self.dummies.error, columns.T, noise)))
+        removed = self.dummies.remove(columns, noise)
+        rounding = errors / [self.dummies.norm(column) or np.inf for column in columns.T]
         columns.flags.writeable = False
-        return Store(columns, rounding=rounding, removed=removed)
+        return Store(columns, rounding=rounding, removed=removed, unprojected=sources)
 
     def restored(self, store: Store, j: int) -> FloatArray:
         """Column j of a store as it was with these effects in it."""
         assert store.removed is not None
-        return store.columns[:, j] + self.dummies.times(store.removed[:, j])
+        if (source := store.unprojected[j]) is None:
+            return store.columns[:, j] + self.dummies.times(store.removed[:, j])
+        # Adding the effects back would turn zeros into rounding noise, which passes for data.
+        column = source.store.columns[:, source.position]
+        return column if source.rows is None else column[source.rows]
 
     def by_level(self, coefficients: FloatArray) -> "dict[str, pd.Series[float]]":
         """The coefficients, each later effect zero at its lowest level in each component."""
@@ -277,4 +328,25 @@ class Effects:
             for i in range(j):
                 one, other = self.dummies.components(i, j)
                 total[one[at[i]] != other[levels]] = np.nan
+        if len(at) > 2:  # Three effects can be tied where no two are, as age, period and cohort.
+            free = sum(self.null_vector[self.dummies.places[j]][at[j]] for j in at)
+            total[np.abs(free) > _UNDETERMINED] = np.nan
         return total
+
+
+def _unprojected(
+    store: Store, rows: IntArray | None, old: Effects | None
+) -> tuple[Unprojected, ...]:
+    """Where some rows of each column stand, with any `old` effects in them."""
+    rows = None if rows is None else np.asarray(rows)
+    if old is None:
+        return tuple(Unprojected(store, j, rows) for j in range(store.width))
+    sources = [
+        each or Unprojected(Store(old.restored(store, j)[:, None]), 0, None)
+        for j, each in enumerate(store.unprojected)
+    ]
+    if rows is None:
+        return tuple(sources)
+    distinct = {id(each.rows): each.rows for each in sources}
+    taken = {key: rows if at is None else at[rows] for key, at in distinct.items()}
+    return tuple(attrs.evolve(each, rows=taken[id(each.rows)]) for each in sources)

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import scipy
 
-from momentfit.errors import ConvergenceWarning, warn
+from momentfit.errors import ConvergenceWarning, quietly, warn
 from momentfit.numerics.blocks import row_slices
+from momentfit.numerics.linalg import ROUNDING_MARGIN
 from momentfit.types import FloatArray, IntArray
 
 _TOLERANCE = 1e-13  # Of a column's norm: far below what wipes one out, and above rounding.
 _WIPED = 1e-9  # A column that keeps no more of its spread has only the solver's error left,
 _ROUNDING = 1e-14  # and one that keeps no more of its size has only rounding error.
+_UNSOLVED = 1e-11  # Of its spread: what the solver may leave of the effects, on a thin graph.
 _PATIENCE = 500  # Steps. By then the graph is so thin that its factor is sparse and cheap.
 _MOST_FACTORED = 50_000  # Unknowns. Beyond, a factor's fill may exhaust the memory.
 _MOST_STEPS = 20_000  # Without a factor. A path, the worst graph, takes a step for each unknown.
@@ -76,6 +78,18 @@ class Dummies:
             tree.append(rest.pop(rest.index(j)))
         return total
 
+    def null_vector(self) -> FloatArray:
+        """Random coefficients of about unit size that D takes to zero.
+
+        The rows determine a sum of coefficients if, and almost surely only if, it is zero in these.
+        """
+        plain = self if self.weights is None else Dummies(self.codes, self.sizes, None)
+        found = np.random.default_rng(0).standard_normal(self.places[-1].stop)
+        found -= plain.remove(plain.times(found)[:, None])[:, 0]
+        with quietly():  # A second pass removes the error of the first, and needs few digits.
+            found -= plain.remove(plain.times(found)[:, None])[:, 0]
+        return found
+
     def times(self, coefficients: FloatArray) -> FloatArray:
         """D times one vector."""
         pairs = zip(self.places, self.codes, strict=True)
@@ -83,6 +97,13 @@ class Dummies:
 
     def norm(self, column: FloatArray) -> float:
         return float(np.sqrt(self._weighted(column) @ column))
+
+    def error(self, column: FloatArray, noise: float) -> float:
+        """How far a column's residual may be off, if the column is by `noise` times its norm."""
+        size, total = self.norm(column), self._totals[self._largest].sum()
+        level = abs(self._weighted(column).sum()) / np.sqrt(total)
+        spread = np.sqrt(max(size - level, 0)) * np.sqrt(size + level)
+        return float(noise * size + (_UNSOLVED * spread + _ROUNDING * size) / ROUNDING_MARGIN)
 
     def remove(self, columns: FloatArray, noise: Any = 0.0) -> FloatArray:
         """Overwrite Fortran-ordered `columns` with their residuals, and return the coefficients.
@@ -201,8 +222,13 @@ class _Complement:
         return scipy.sparse.linalg.splu(ridged, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
 
     def _solved(self, residual: FloatArray) -> FloatArray:
-        found = np.zeros_like(residual)
-        found[self.used] = self.factor.solve(residual[self.used])
+        # The factor magnifies rounding along the null space by 1/ridge, which would derail the
+        # descent. The matrix removes that part, and a second solve undoes the matrix.
+        return self._by_factor(self.times(self._by_factor(residual)))
+
+    def _by_factor(self, right: FloatArray) -> FloatArray:
+        found = np.zeros_like(right)
+        found[self.used] = self.factor.solve(right[self.used])
         return found
 
     def _descend(

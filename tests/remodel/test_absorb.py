@@ -234,6 +234,92 @@ def test_single_precision_does_not_pass_for_variation():
             estimator(model)
 
 
+THREE = [*BOTH, "shift"]
+
+
+def treated_in_one_firm():
+    data = DATA.assign(shift=np.random.default_rng(0).integers(0, 3, len(DATA)))
+    inside = data.firm == data.firm.mode()[0]
+    return data.assign(dose=inside * data.z3), ~inside
+
+
+@pytest.mark.parametrize("effects", [BOTH, THREE])
+def test_a_column_that_is_zero_on_a_subset_does_not_come_back_as_noise(effects):
+    data, others = treated_in_one_firm()
+    model = mf.moment_model("y ~ x + dose", data=data, absorb=effects)
+    for each in (model, mf.convert(model, mf.NonlinearModel), mf.subset(model, data.w > -1.5)):
+        with pytest.warns(mf.NumericalWarning, match="dose"):
+            part = mf.subset(each, others)
+        with pytest.raises(mf.IdentificationError, match="dose cannot be estimated"):
+            mf.tsls(part)
+    model = mf.moment_model("y ~ [x ~ z1 + dose]", data=data, absorb=effects)
+    with pytest.warns(mf.NumericalWarning, match="dose"):
+        part = mf.subset(model, others)
+    afresh = mf.moment_model("y ~ [x ~ z1]", data=data[others], absorb=effects)
+    same_fit(mf.tsls(part), mf.tsls(afresh))
+
+
+def test_a_subset_loses_no_digits_to_huge_values_elsewhere():
+    data, others = treated_in_one_firm()
+    data["x"] *= np.where(others, 1, 1e14)
+    same_fit(mf.tsls(mf.subset(linear(data), others)), mf.tsls(linear(data[others])))
+
+
+@pytest.mark.parametrize("size", [1, 1e4, 1e7])
+@pytest.mark.parametrize("terms", ["x + total", "total + x"])
+def test_columns_that_differ_only_by_large_effects_are_collinear(size, terms):
+    data = DATA.assign(total=DATA.x + size * (np.sin(DATA.worker) + np.cos(DATA.firm)))
+    with pytest.warns(mf.NumericalWarning, match="Redundant"):
+        assert mf.moment_model(f"y ~ [w ~ z1 + {terms}]", data=data, absorb=BOTH).q == 2
+    model = mf.moment_model(f"y ~ {terms}", INSTRUMENTS, data=data, absorb=BOTH)
+    with pytest.raises(mf.IdentificationError, match="collinear"):
+        mf.tsls(model)
+
+
+@pytest.mark.parametrize("weights", [None, mf.AnalyticWeights("size")])
+@pytest.mark.parametrize("ages", [6, 400])
+def test_a_sum_of_three_effects_that_the_rows_leave_open_is_not_predicted(ages, weights):
+    rng = np.random.default_rng(0)
+    age, period = np.divmod(np.arange(10 * ages) // 2, 5)
+    x, y = rng.normal(size=(2, len(age)))
+    data = pd.DataFrame({"age": age, "period": period, "cohort": period - age, "x": x, "y": y})
+    data["size"], effects = np.exp(rng.normal(size=len(age))), ["age", "period", "cohort"]
+    fit = mf.tsls(mf.moment_model("y ~ x", data=data, absorb=effects, obs_weights=weights))
+    close(mf.predict(fit, data), mf.fitted(fit))
+    assert mf.predict(fit, data.assign(cohort=data.cohort + 1)).isna().all()
+    # A cell without rows is predicted if the others fix it.
+    empty = (data.age == 3) & (data.period == 2)
+    assert mf.predict(mf.update(fit, data=data[~empty]), data[empty]).notna().all()
+
+
+def test_values_under_the_name_of_another_column_are_not_looked_up_in_it():
+    fit = mf.tsls(linear(absorb={"firm": DATA.firm // 2}))
+    with pytest.raises(mf.SpecificationError, match="not those of the column firm"):
+        mf.predict(fit, DATA)
+    fit = mf.tsls(linear(absorb={"firm": DATA.firm.astype(float)}))
+    close(mf.predict(fit, DATA), mf.predict(mf.tsls(linear(absorb="firm")), DATA))
+    some = DATA.worker.where(DATA.w < 1)
+    fits = (mf.tsls(linear(absorb={name: some, "b": "firm"})) for name in ("firm", "a"))
+    same_fit(*fits)
+
+
+def test_new_labels_of_another_type_are_warned_of():
+    with pytest.warns(mf.NumericalWarning, match="labels of firm such as '"):
+        found = mf.predict(mf.tsls(linear()), DATA.assign(firm=DATA.firm.astype(str)))
+    assert found.isna().all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_path_with_a_third_effect_converges(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(18_000)
+    levels = {"a": rows // 6, "b": (rows + 3) // 6, "c": rng.integers(0, 3, len(rows))}
+    x, y = rng.normal(size=(2, len(rows)))
+    moved = y + sum(rng.normal(size=codes.max() + 1)[codes] for codes in levels.values())
+    data = levels | {"x": x, "y": y, "moved": moved}
+    left = mf.model_response(mf.moment_model("y + moved ~ x", data=data, absorb=list(levels)))
+    assert np.abs(left["y"] - left["moved"]).max() < 1e-9
+
+
 def test_a_path_is_solved_by_a_factor_and_can_be_pickled():
     rng = np.random.default_rng(0)
     worker = np.repeat(np.arange(2000), 4)
