@@ -55,7 +55,7 @@ def measured_noise(model: MomentModel, theta: FloatArray) -> float | None:
     """The relative error of the moments near θ, if it is neither rounding nor jumps."""
     parts = parts_at(model, theta)
     if not any(hasattr(part, "_differentiated") for part, _ in parts):
-        return _measured(model, theta, _SPACING)
+        return _confirmed(model, theta)
     # Scores have the errors of their differences too. The noise is that of the loss.
     each = (_confirmed(getattr(part, "_differentiated", part), at) for part, at in parts)
     return max(filter(None, each), default=None)

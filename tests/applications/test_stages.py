@@ -227,7 +227,7 @@ def test_an_estimate_inside_an_indicator_is_not_passed_off_as_harmless():
 )
 def test_times_and_places_are_read_from_the_parts(spec):
     data = DATA.assign(t=DATA.index).sample(frac=1, random_state=0)
-    early, late = data.query("t % 2 == 0 and t < 80"), data.query("t % 2 == 0 and t > 40")
+    early, late = data.query("t % 4 > 0 and t < 80"), data.query("t % 4 > 0 and t > 40")
     whole = mf.moment_model("y ~ x", data=data, vcov=spec)
     fits = {
         j: mf.gmm_fit(mf.subset(whole, data.t.isin(part.t))) for j, part in enumerate((early, late))

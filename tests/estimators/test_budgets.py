@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import momentfit as mf
+from momentfit.estimators.noise import measured_noise
 from tests.support.checks import close
 from tests.support.samples import INSTRUMENTS, instrumented
 
@@ -200,3 +201,9 @@ def test_noise_far_from_the_answer_does_not_count():
 
     fit = mf.gmm_fit(mf.moment_model(g, X, theta0=START), optimizer=mf.LocalSearch())
     assert fit.converged and fit.model.noise is None
+
+
+def test_curvature_is_no_noise():
+    year = np.linspace(1990, 2020, 50)
+    model = mf.moment_model(lambda t, x: np.exp(t[0] + t[1] * x) - 1, year, theta0=[-1000, 0.5])
+    assert measured_noise(model, model.theta0.to_numpy()) is None
