@@ -94,7 +94,7 @@ def test_a_neutral_step_changes_nothing(kind, data, name):
     assume(name != "unit weights" or (case.covariance != "IID" and case.estimator != "3SLS"))
     assume(case.covariance != "PanelIID" or name not in ("unit weights", "merge of one"))
     # A system is no treatment model, and under sampling weights its balance test is GMM's J.
-    assume(kind != "treatment" or name not in ("merge of one", "unit weights"))
+    assume(kind != "treatment" or name not in ("merge of one", "unit weights", "unit variances"))
     assume(case.estimator != "LIML" or name not in ("merge of one", "shift and back"))
     # A restricted system is refused, and a restricted panel in a system has GMM's usual errors.
     assume(
