@@ -24,6 +24,7 @@ from momentfit.types import FloatArray
 
 _FITTED = 1e-6  # An error below this share of the moment's own is rounding in the projection.
 _EXACT = 1e-7  # The share of its size that stands for the spread of a moment that has none.
+_PINNED = 1e-12  # A standard error below this share of its estimate is none.
 _LOST = 1e-8  # A parameter with this share of its slope left has only numerical noise.
 
 
@@ -116,6 +117,8 @@ class Linearised:
         for j, kept in enumerate(~np.eye(q, dtype=bool)):
             if q > k and len(linalg.independent(gauge(kept), lengths, _LOST)) == k:
                 found[:, :, j] = under(given * kept) / before, under(optimal(kept)) / best
+        # A variance that is only rounding, as under an exact moment, rises by no known share.
+        found[:, np.sqrt(before) <= _PINNED * np.abs(self.fit.estimate)] = np.nan
         return found[0] - 1, found[1] - 1
 
 

@@ -138,3 +138,13 @@ def test_a_given_covariance_is_not_dropped_in_silence():
     model = mf.distance_model(lambda t: t, target, theta0=[1, 1], vcov=4 * target.vcov())
     with pytest.warns(mf.MomentfitWarning, match="only the weights"):
         mf.influence(mf.gmm_fit(model))
+
+
+@pytest.mark.filterwarnings("ignore::momentfit.NumericalWarning")
+def test_an_estimate_without_variance_has_no_share_to_lose():
+    target, spread = [1.02, 0.61, 0.33, 0.27], np.diag([0, 0.05, 0.04, 0.04])
+    model = mf.distance_model(
+        lambda t: t[0] * t[1] ** np.arange(4), target, vcov=spread**2, theta0=[1, 0.5]
+    )
+    found = mf.sensitivity(mf.gmm_fit(model)).drop_optimal
+    assert found.iloc[0].isna().all() and (found.iloc[1] > 0).all()

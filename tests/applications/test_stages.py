@@ -225,7 +225,6 @@ def test_an_estimate_inside_an_indicator_is_not_passed_off_as_harmless():
         mf.Conley("z2", "z3", 60, "bartlett"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:One period of t is taken to be 1")
 def test_times_and_places_are_read_from_the_parts(spec):
     data = DATA.assign(t=DATA.index).sample(frac=1, random_state=0)
     early, late = data.query("t % 4 > 0 and t < 80"), data.query("t % 4 > 0 and t > 40")
@@ -319,3 +318,9 @@ def test_a_joint_fit_plots_its_estimates():
     fit = mf.joint({"a": ols("y ~ x"), "b": ols("w ~ x")})
     assert fit.plot(ax=ax, parm=["a.x", "b.x"]) is ax
     assert [label.get_text() for label in ax.get_yticklabels()] == ["a.x", "b.x"]
+
+
+def test_fixed_effects_are_the_second_stages():
+    whole = ols("y ~ x + w", absorb="group")
+    fit = mf.gmm_fit(mf.plug_in(whole.model, whole, {"w": "w"}), "onestep")
+    close(mf.fixed_effects(fit)["group"], mf.fixed_effects(whole)["group"])

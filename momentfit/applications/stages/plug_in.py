@@ -27,6 +27,7 @@ from momentfit.generics.models import (
     eval_d_moment,
     eval_moment,
     fitted,
+    fixed_effects,
     linear_form,
     mean_moment,
     predict,
@@ -349,6 +350,11 @@ def _plugged_residuals(model: PluggedModel, theta: FloatArray | None = None) -> 
 @fitted.register(PluggedModel)
 def _plugged_fitted(model: PluggedModel, theta: FloatArray | None = None) -> Any:
     return fitted(model.parent, model.whole(theta))
+
+
+@fixed_effects.register(PluggedModel)
+def _plugged_effects(model: PluggedModel, theta: FloatArray | None = None) -> Any:
+    return fixed_effects(model.parent, model.whole(theta))
 
 
 @predict.register(PluggedModel)
