@@ -138,6 +138,7 @@ class AnalyticWeights(SamplingWeights):
     They suit rows that are means of groups, weighted by the groups' sizes, as Stata's `aweight`
     does. Estimates, errors and tests are those of the data times √w. They are `SamplingWeights`,
     except that a model with instruments keeps `IID`: S = (Σw e²/n)(Σw zz′/n), w having mean one.
+    So does nonlinear least squares.
 
     Examples
     --------

@@ -276,3 +276,18 @@ def test_the_whole_hessian_of_an_ill_conditioned_curve(name):
 def test_the_influence_has_the_sign_of_the_move():
     rows = mf.influence(mf.gmm_fit(mf.score_model("y ~ a", **CURVE)))
     assert_allclose(rows["a"], (Y - Y.mean()) / N)
+
+
+def test_analytic_weights_are_least_squares_on_scaled_rows():
+    w = np.random.default_rng(1).uniform(0.2, 5, N)
+    data, start = {"y": Y, "x": X[:, 1], "w": w, "r": np.sqrt(w)}, {"a": 1, "b": 0}
+    weights = mf.AnalyticWeights("w")
+    weighted = mf.score_model("y ~ a*exp(b*x)", data=data, theta0=start, obs_weights=weights)
+    scaled = mf.score_model("r*y ~ r*a*exp(b*x)", data=data, theta0=start)
+
+    def results(model):
+        free, held = mf.gmm_fit(model), mf.gmm_fit(mf.rest_model(model, "b = 0.5"))
+        tests = mf.hypothesis_test(free, held), mf.hypothesis_test(held)
+        return [*free.params, *free.bse, *held.bse, *(test.statistic for test in tests)]
+
+    assert_allclose(results(weighted), results(scaled), rtol=1e-6)

@@ -179,11 +179,13 @@ def _score_jacobian(
 
 @information.register((ScoreModel, Mapped))
 def _score_information(model: MomentModel, theta: FloatArray) -> CovarianceRoot | None:
-    if (loss := Loss.of(model)) is None or model.row_weights.scale is not None:
+    if (loss := Loss.of(model)) is None or not model.row_weights.keeps_iid:
         return None
     scores, whole = loss.scores, loss.h.expand(theta)
     if not scores.is_squares:
-        return scores.hessian_root(whole) if scores.loglik else None
+        # Analytic weights describe the variance of a residual, which a likelihood lacks.
+        is_likelihood = scores.loglik and model.row_weights.scale is None
+        return scores.hessian_root(whole) if is_likelihood else None
     deviation = np.sqrt(2 * model.row_weights.mean(scores.losses(whole)))
     return CovarianceRoot(deviation * scores.hessian_root(whole).rows)
 
