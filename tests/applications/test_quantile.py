@@ -76,3 +76,16 @@ def test_refusals(options):
 def test_ties_ask_for_a_bandwidth():
     with pytest.raises(mf.DataError, match="bandwidth"):
         build(WAGE.assign(LW=WAGE.LW.clip(lower=5.8)), tau=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"bandwidth": 1e-3}, "within the bandwidth"),
+        ({"tau": 0.99}, "beyond that quantile"),
+        ({"tau": [0.5, 0.99]}, "tau=0.99"),
+    ],
+)
+def test_errors_from_a_handful_of_rows_are_warned_of(options, cause):
+    with pytest.warns(mf.NumericalWarning, match=cause):
+        assert len(mf.gmm_fit(build(**options)).notes) == 1

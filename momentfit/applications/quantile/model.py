@@ -9,7 +9,9 @@ import numpy as np
 from momentfit.covariance.specs import IID, MDS
 from momentfit.covariance.weights import RootWeights, instrument_weights
 from momentfit.dispatch import Generic
-from momentfit.generics.estimators import first_step_weights
+from momentfit.errors import recording, warn
+from momentfit.estimators.fit import Fit
+from momentfit.generics.estimators import finish_fit, first_step_weights
 from momentfit.generics.models import (
     d_residuals,
     eval_d_moment,
@@ -31,9 +33,12 @@ from momentfit.generics.remodel import subset
 from momentfit.generics.report import summary_parts
 from momentfit.models.base import BuiltModel, MomentModel
 from momentfit.models.linear import LinearModel
+from momentfit.remodel.parts import parts_at
 from momentfit.remodel.subsetting import Subset
 from momentfit.report.parts import Options, Parts
 from momentfit.types import FloatArray
+
+_SPARE_ROWS = 10  # With fewer beyond those that the parameters can fit, 95% intervals cover 60-85%.
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -138,3 +143,26 @@ def _quantile_subset(model: QuantileModel, rows: Any) -> MomentModel:
 @summary_parts.register(QuantileModel)
 def _quantile_summary(thing: QuantileModel, fit: Any, vcov_options: Options) -> Parts:
     yield f"Bandwidth at tau={thing.tau:g}", thing.bandwidth
+
+
+@finish_fit.register(QuantileModel)
+def _quantile_stamp(model: QuantileModel, fit: Fit) -> Fit:
+    """Warn if the errors rest on a handful of rows."""
+    if fit.convergence.status != "converged" or not fit.model.k:
+        return fit
+    needed = min(model.k, fit.model.k) + _SPARE_ROWS
+    with recording() as notes:
+        for part, theta in parts_at(fit.model, fit.estimate):
+            if part is model and (scarce := _scarcity(model, theta, needed)):
+                warn(f"The standard errors at tau={model.tau:g} may be far too small: {scarce}.")
+    return attrs.evolve(fit, notes=(*fit.notes, *notes)) if notes else fit
+
+
+def _scarcity(model: QuantileModel, theta: FloatArray, needed: int) -> str | None:
+    weights = model.row_weights
+    counts = weights.all_shares() > 0 if weights.counts is None else weights.counts
+    if (beyond := counts.sum() * min(model.tau, 1 - model.tau)) < needed:
+        return f"only about {beyond:.2g} rows lie beyond that quantile"
+    if (near := counts[np.abs(model._scaled(theta)) < 1].sum()) < needed:
+        return f"only {near:g} residuals are within the bandwidth of zero. Give a larger bandwidth"
+    return None

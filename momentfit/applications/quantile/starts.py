@@ -80,8 +80,9 @@ def narrowed(model: QuantileModel, given: float | None) -> QuantileModel:
             return attrs.evolve(model, theta0=theta)
     raise DataError(
         f"No bandwidth can be chosen at tau={model.tau:g}: near that quantile the residuals of "
-        f"{model.formula} are tied, as when the response has many equal values or is fitted "
-        "exactly. Give a bandwidth, in the units of the response, or choose another tau."
+        f"{model.formula} are tied, as when the response has many equal values, is fitted "
+        "exactly, or has hardly any rows beyond it. Give a bandwidth, in the units of the "
+        "response, or choose another tau."
     )
 
 
