@@ -27,6 +27,7 @@ _SHORTER = 0.1  # A first difference magnifies rounding less, so its step is sho
 _COLLINEAR = 1e-2  # An axis with a smaller slope magnifies the errors of slopes too much.
 _SWAMPED = 1e-2  # So does a constant, beside which the losses differ by less than this share.
 _NOT_QUADRATIC = 0.25  # Over twice the step, a kink misses a parabola's bend by half.
+_SAME_SLOPE = 1e-2  # In standard errors of the mean slope.
 _HUGE = 1e100  # The square of a larger slope could overflow.
 
 
@@ -174,5 +175,18 @@ class Curvature:
             room = _NOT_QUADRATIC * np.sum(shares * np.abs(bend)) + _FLAT * self._rounding(move)
             misses = (self._bend(times * move) / times**2 - bend for times in (0.5, 2))
             if any(np.sum(shares * np.abs(miss)) > room for miss in misses):
+                return False
+        return True
+
+    def has_these_slopes(self, shares: FloatArray) -> bool:
+        """Whether the mean loss rises as `slopes` say, as far as its differences can tell."""
+        for move, bend in map(self._step, self._axes):
+            high, low = self._across(self.losses, move)
+            claimed = self._here @ move
+            error = np.sqrt(shares**2 @ claimed**2)
+            room = (
+                _SAME_SLOPE * error + np.sum(shares * np.abs(bend)) + _FLAT * self._rounding(move)
+            )
+            if abs(shares @ ((high - low) / 2 - claimed)) > room:
                 return False
         return True

@@ -291,3 +291,30 @@ def test_analytic_weights_are_least_squares_on_scaled_rows():
         return [*free.params, *free.bse, *held.bse, *(test.statistic for test in tests)]
 
     assert_allclose(results(weighted), results(scaled), rtol=1e-6)
+
+
+def test_a_grad_that_is_right_only_near_the_start_does_not_converge():
+    def loss(theta, y):
+        return (y - theta[0]) ** 2 + 0.2 * max(theta[0] - 0.5, 0) ** 3
+
+    def partial(theta, y):
+        return 2 * (theta[0] - y)
+
+    model = mf.score_model(loss, Y, theta0=[0], grad=partial)
+    with pytest.warns(mf.ConvergenceWarning, match="grad is not its derivative"):
+        assert not mf.gmm_fit(model).converged
+
+
+@pytest.mark.parametrize(("loglik", "advice"), [(False, "pass loglik=True"), (True, "drop loglik")])
+def test_the_wrong_sign_is_named(loglik, advice):
+    def upside_down(theta, y):
+        return (y - theta[0]) ** 2 * (1 if loglik else -1)
+
+    with pytest.warns(mf.ConvergenceWarning, match=advice):
+        mf.gmm_fit(mf.score_model(upside_down, Y, theta0=[0], loglik=loglik))
+
+
+def test_perfect_prediction_is_named():
+    model = mf.score_model(lambda b, x: special.log_ndtr(b * x), Y**2, theta0=[0], loglik=True)
+    with pytest.warns(mf.ConvergenceWarning, match="perfect prediction"):
+        mf.gmm_fit(model)

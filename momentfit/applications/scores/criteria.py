@@ -1,5 +1,6 @@
 """A loss as a criterion to minimise. Its value is half the sum, as for least squares."""
 
+import attrs
 import numpy as np
 
 from momentfit.applications.scores.model import Loss
@@ -11,6 +12,7 @@ from momentfit.numerics import blocks, derivatives, factors, linalg
 from momentfit.numerics.curvature import Curvature
 from momentfit.numerics.derivatives import Function, attempt
 from momentfit.numerics.optimize.criterion import Criterion, LeastSquares, Local
+from momentfit.numerics.optimize.trust import has_vanished, is_bottomless
 from momentfit.remodel.base import Step
 from momentfit.types import FloatArray
 
@@ -19,6 +21,16 @@ from momentfit.types import FloatArray
 _LEAST_RESIDUAL = 1e-9  # As a share of the terms that make it up.
 _LEAST_ERROR = 1e-5  # As a share of the parameters, whose scores may be differences.
 _SINGULAR = 1e-14  # A smaller eigenvalue of the Hessian, scaled to a unit diagonal, is rounding.
+
+_WRONG_GRAD = (
+    "grad vanishes here, but differences of the objective do not, so grad is not its derivative. "
+    "Correct grad, or leave it out"
+)
+_VANISHED = "The objective is all but zero there, as under perfect prediction"
+_NO_MAXIMUM = "the log-likelihood rises without bound. If the function returns losses, drop loglik"
+_NO_MINIMUM = (
+    "the loss falls without bound. If the function returns log-likelihoods, pass loglik=True"
+)
 
 
 def free_hessian(loss: Loss, phi: FloatArray) -> FloatArray:
@@ -162,6 +174,31 @@ def minimum(
         return how.nothing_free(model)
     squares = loss.scores.is_squares and not loss.tilt.any()
     criterion = (SquaresCriterion if squares else LossCriterion)(loss)
-    return how.run(
-        LossEvaluations(model, criterion.conditions, loss.scores.is_exact), criterion, [start]
+    at = LossEvaluations(model, criterion.conditions, loss.scores.is_exact)
+    theta, found = how.run(at, criterion, [start])
+    if loss.scores.is_squares:
+        return theta, found
+    with np.errstate(all="ignore"):
+        if not found:
+            last, first = criterion.value(theta), criterion.value(start)
+            if is_bottomless(last, first):
+                found = attrs.evolve(
+                    found, reason=_NO_MAXIMUM if loss.scores.loglik else _NO_MINIMUM
+                )
+            elif has_vanished(last, first):
+                found = attrs.evolve(found, reason=f"{found.reason}. {_VANISHED}")
+        elif loss.scores.is_exact and not _grad_holds(loss, theta):
+            found = found.failing(_WRONG_GRAD)
+    return theta, found
+
+
+def _grad_holds(loss: Loss, phi: FloatArray) -> bool:
+    """Whether `grad` is right at the answer. The last steps and their check follow it alone."""
+    scores, h, chain = loss.scores, loss.h, Step(restriction=loss.h).chain
+    along = Curvature(
+        lambda at: scores.losses(h.expand(at)),
+        lambda at: chain(scores.slopes(h.expand(at)), at),
+        phi,
+        noise=scores.noise,
     )
+    return along.has_these_slopes(scores.row_weights.all_shares())

@@ -29,6 +29,16 @@ def _step(values: FloatArray, slope: FloatArray, radius: float) -> FloatArray:
     return step
 
 
+def is_bottomless(value: float, first: float) -> bool:
+    """Whether a criterion has fallen so far that its first value is lost in the rounding."""
+    return bool(value * _ROUNDING < -max(abs(first), 1))
+
+
+def has_vanished(value: float, first: float) -> bool:
+    """Whether a criterion is as good as zero, beside its first value."""
+    return bool(abs(value) < _ROUNDING * min(abs(first), 1))
+
+
 def trust_newton(
     criterion: Criterion, start: FloatArray, region: Region, budget: int
 ) -> tuple[FloatArray, int]:
@@ -37,7 +47,11 @@ def trust_newton(
     if theta is None or not np.isfinite(value := criterion.value(theta)):
         return start, 0
     scale, radius, steps, local = np.zeros(len(theta)), 0.0, 0, criterion.local(theta)
+    first = value
     for _ in range(budget):
+        # On the way to infinity every step is a good one, and the whole budget would be spent.
+        if is_bottomless(value, first) or has_vanished(value, first):
+            break
         gradient, hessian = local.gradient, local.hessian
         held = np.where(gradient > 0, theta <= region.lower, theta >= region.upper)
         if hessian is None or held.all() or not np.isfinite([gradient, *hessian]).all():
