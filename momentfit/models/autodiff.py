@@ -31,7 +31,7 @@ def _double() -> Any:
 
 
 def _plain(x: Any) -> Any:
-    """`x` with frames as dicts of their numeric columns, and all floats in double precision."""
+    """`x` with frames as dicts of their numeric columns, and all numbers in 64 bits."""
     if hasattr(x, "columns") and not isinstance(x, pd.DataFrame):
         x = x.to_pandas()
     if isinstance(x, pd.DataFrame):
@@ -45,7 +45,9 @@ def _plain(x: Any) -> Any:
         return x
     nullable = isinstance(x, pd.Series) and pd.api.types.is_numeric_dtype(x) and x.hasnans
     values = x.to_numpy(np.float64, na_value=np.nan) if nullable else np.asarray(x)
-    return values.astype(np.float64, copy=False) if values.dtype.kind == "f" else values
+    # JAX takes the logarithm of a short integer in single precision.
+    wide = {"f": np.float64, "i": np.int64, "u": np.int64}.get(values.dtype.kind)
+    return values if wide is None or values.dtype.itemsize == 8 else values.astype(wide)
 
 
 @attrs.frozen(eq=False)
@@ -80,7 +82,9 @@ class _Compiled:
     """One function's values, Σp_iG_i, and rows λ′G_i. Forward mode passes `while_loop`."""
 
     def __init__(self, g: Callable[..., Any]) -> None:
-        jax, rows = _jax(), functools.partial(_rows_of, g)
+        jax = _jax()
+        # One trace serves all three, so that none freezes other global values than the rest.
+        self.rows = rows = jax.jit(functools.partial(_rows_of, g), static_argnums=2)
 
         def summed(theta: Any, arrays: Any, frame: Any, shares: Any) -> Any:
             return shares @ rows(theta, arrays, frame)
@@ -88,9 +92,8 @@ class _Compiled:
         def along(theta: Any, arrays: Any, frame: Any, lambda_: Any) -> Any:
             return rows(theta, arrays, frame) @ lambda_
 
-        self.rows, self.summed, self.along = (
-            jax.jit(each, static_argnums=2)
-            for each in (rows, jax.jacfwd(summed), jax.jacfwd(along))
+        self.summed, self.along = (
+            jax.jit(jax.jacfwd(each), static_argnums=2) for each in (summed, along)
         )
         self.used = False
 

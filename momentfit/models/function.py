@@ -171,10 +171,11 @@ def function_model(
     if isinstance(result, pd.DataFrame) and all(isinstance(c, str) for c in result.columns):
         names = tuple(result.columns)
     if (bad := ~np.isfinite(rows)).any():
+        columns = f", in {listing(names[j] for j in np.flatnonzero(bad.any(axis=0)))}"
         raise DataError(
-            f"The moment function is not finite at theta0 in {bad.any(axis=1).sum()} of {n} rows "
-            f"(first in row {bad.any(axis=1).argmax()}), in "
-            f"{listing(names[j] for j in np.flatnonzero(bad.any(axis=0)))}. "
+            f"The {'objective' if is_loss else 'moment function'} is not finite at theta0 in "
+            f"{bad.any(axis=1).sum()} of {n} rows (first in row {bad.any(axis=1).argmax()})"
+            f"{'' if is_loss else columns}. "
             "Look for missing values in x, or start elsewhere."
         )
     model = FunctionModel(

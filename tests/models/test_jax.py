@@ -60,6 +60,23 @@ def test_a_new_model_sees_a_changed_global(monkeypatch):
     close(mf.gmm_fit(traced()).params["b"], slope / 2)
 
 
+def test_derivatives_freeze_the_same_globals_as_the_values():
+    scale = [1.0]
+
+    def scaled(theta, y):
+        return y - scale[0] * theta[0]
+
+    model = mf.moment_model(scaled, DATA.y, theta0=[0.0], grad="jax")
+    scale[0] = 2.0
+    close(mf.eval_d_moment(model, [0.0], np.ones(model.n), [1.0]), -np.ones(model.n))
+
+
+def test_short_integers_are_taken_in_double_precision():
+    counts = np.arange(1, 30, dtype=np.int16)
+    model = mf.moment_model(lambda t, y: jnp.log(y) - t[0], counts, theta0=[0.0], grad="jax")
+    close(mf.gmm_fit(model).params, np.log(counts.astype(float)).mean(), 1e-12)
+
+
 def test_other_containers_and_systems():
     same_fit(mf.gmm_fit(traced(pl.from_pandas(DATA))), mf.gmm_fit(traced()))
 
