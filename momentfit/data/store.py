@@ -5,7 +5,6 @@ from typing import ClassVar
 
 import attrs
 import numpy as np
-from scipy.linalg import block_diag
 
 from momentfit.data.obs_weights import RowWeights
 from momentfit.data.sample import Memo
@@ -203,4 +202,4 @@ class Layout:
             np.pad(self.slopes, ((0, 0), *more)),
             tuple(map(np.arange, ends[:-1], ends[1:])),
         )
-        return layout, block_diag(*triangles).T
+        return layout, linalg.block_diagonal(*triangles).T

@@ -129,9 +129,7 @@ class Table:
                 "Drop or rename all but one."
             )
         column = self._frame[self._labels[name]]
-        if self._watched is not None and not _spaced(column).equals(
-            self._watched[self._labels[name]]
-        ):
+        if self._watched is not None and not _is_as_seen(column, self._watched[self._labels[name]]):
             raise DataError(
                 f"{name} has changed since the model was built, through an array that shares the "
                 "frame's memory. Build the model again, from data.copy()."
@@ -256,6 +254,14 @@ def _of_pandas(data: pd.DataFrame, copy: bool) -> Table:
 
 def _spaced(rows: Any) -> Any:
     return rows.iloc[:: 1 + len(rows) // _WATCHED_ROWS]
+
+
+def _is_as_seen(column: Any, seen: Any) -> bool:
+    if column.dtype == np.float64:  # The usual case, without pandas' overhead.
+        return bool(
+            column.values[:: 1 + len(column) // _WATCHED_ROWS].tobytes() == seen.values.tobytes()
+        )
+    return bool(_spaced(column).equals(seen))
 
 
 def _all_floats(data: pd.DataFrame) -> FloatArray | None:

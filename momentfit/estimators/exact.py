@@ -57,9 +57,11 @@ def exact_moments(model: MomentModel, first: FloatArray) -> Reduction | None:
     at_hand = rows_at_hand(rows)
     try:
         with quietly(), np.errstate(all="ignore"):
-            if at_hand and _is_cleared(rows, theta):
+            # A homoskedastic S costs less than a look at the rows, and no single unit shapes it.
+            by_rows = at_hand and not is_homoskedastic(model, theta)
+            if by_rows and _is_cleared(rows, theta):
                 return None
-            searched = at_hand and not (is_homoskedastic(model, theta) or vcov.own(model))
+            searched = by_rows and not vcov.own(model)
             found = _in_one_unit(rows, theta) if searched else None
             return found or _without_spread(model, theta)
     except MomentfitError:  # Whatever needs S will say what is wrong with it.

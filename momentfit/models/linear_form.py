@@ -6,7 +6,6 @@ from typing import Self
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from momentfit.numerics import linalg
 from momentfit.options import read_only
@@ -83,7 +82,9 @@ class LinearForm:
             row += len(form.offset)
         offset = np.concatenate([form.offset for form in forms])
         rounded = RoundedRegressors.stack(forms, positions, k)
-        return cls(block_diag(*(form.basis for form in forms)), offset, slope, lengths, rounded)
+        return cls(
+            linalg.block_diagonal(*(form.basis for form in forms)), offset, slope, lengths, rounded
+        )
 
     @property
     def jacobian(self) -> FloatArray:

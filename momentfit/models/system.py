@@ -7,7 +7,6 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from momentfit.data.store import Layout
 from momentfit.dispatch import Composite
@@ -145,7 +144,11 @@ def _system_instrument_columns(model: SystemModel) -> tuple[FloatArray, IntArray
 @instrument_root.register(SystemModel)
 def _system_instrument_root(model: SystemModel) -> FloatArray | None:
     roots = [instrument_root.raw(part) for part in model.equations]
-    return None if any(root is None for root in roots) else block_diag(*map(linalg.upper, roots))
+    return (
+        None
+        if any(root is None for root in roots)
+        else linalg.block_diagonal(*map(linalg.upper, roots))
+    )
 
 
 def homoskedastic_factor(

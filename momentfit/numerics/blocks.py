@@ -11,6 +11,8 @@ from momentfit.types import FloatArray, IntArray
 BLOCK_CELLS = 2**16
 """Cells in a block: half a megabyte, so that a block is built and used within the L2 cache."""
 
+_WEAK = 1e-3  # Above this share of the largest eigenvalue, the Gram matrix keeps 13 digits.
+
 Blocks = Iterable[tuple[slice, FloatArray]]
 """Consecutive rows of a matrix, each with its place. A block is valid until the next is read."""
 
@@ -54,8 +56,8 @@ def gram(matrix: FloatArray, weights: FloatArray | None = None) -> FloatArray:
 def gram_root(matrix: FloatArray, weights: FloatArray | None = None) -> FloatArray:
     """The upper triangle R with R'R = Σ w_i m_i m_i'.
 
-    It comes from the Gram matrix where that keeps nine digits. Otherwise it is as accurate as a
-    QR factorisation: a tall matrix is read again, with its columns made nearly orthogonal.
+    It comes from the Gram matrix where that keeps nine digits. Otherwise it is nearly as
+    accurate as QR: a tall matrix is read again, along the directions in which it is weak.
     """
     with np.errstate(all="ignore"):
         first = gram(matrix, weights)
@@ -75,10 +77,15 @@ def gram_root(matrix: FloatArray, weights: FloatArray | None = None) -> FloatArr
         return root
     scale, values, vectors = factors.spectrum(first)
     spread = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
-    whiten, second = (vectors / spread / scale[:, None]).T, np.zeros_like(first)
+    whiten, weak = (vectors / spread / scale[:, None]).T, int((values < _WEAK * values[-1]).sum())
+    second, own, cross = np.eye(len(first)), np.zeros((weak, weak)), np.zeros((weak, len(first)))
     for block in scaled:
-        white = whiten @ block.T
-        second += white @ white.T
+        white = whiten[:weak] @ block.T
+        own += white @ white.T
+        cross += white @ block
+    second[:weak] = cross @ whiten.T
+    second[:, :weak] = second[:weak].T
+    second[:weak, :weak] = own
     values, turns = np.linalg.eigh(second)
     return linalg.upper((turns * np.sqrt(np.abs(values))).T @ (vectors * spread).T * scale)
 

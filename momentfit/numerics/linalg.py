@@ -20,12 +20,26 @@ INVERTIBLE = 1e-14  # The least at which it keeps about two, enough to steer a s
 
 def norms(matrix: FloatArray) -> FloatArray:
     """The length of each column."""
+    if np.size(matrix) > 500 and np.ndim(matrix) == 2:
+        # Squares are far quicker than `hypot`, where they neither overflow nor underflow.
+        squares = np.einsum("ij,ij->j", matrix, matrix, dtype=np.float64)
+        if squares.min() > 1e-280 and squares.max() < np.inf:
+            return np.sqrt(squares)
     return np.hypot.reduce(matrix, axis=0, initial=0.0)
 
 
 def nonzero(scale: FloatArray) -> FloatArray:
     """Replace zeros by ones, for use as a divisor."""
     return np.where(scale > 0, scale, 1.0)
+
+
+def block_diagonal(*parts: FloatArray) -> FloatArray:
+    """As SciPy's `block_diag`, whose overhead was a fifth of a system's fit."""
+    found = np.zeros((sum(map(len, parts)), sum(part.shape[1] for part in parts)))
+    row = column = 0
+    for part in parts:
+        found[row : (row := row + len(part)), column : (column := column + part.shape[1])] = part
+    return found
 
 
 def upper(matrix: FloatArray) -> FloatArray:

@@ -4,7 +4,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-from scipy.linalg import block_diag
 
 from momentfit.covariance.base import STANDARD, covariance_of, inflated, is_standard, own_covariance
 from momentfit.covariance.specs import HAC, SERIAL, MomentCovariance
@@ -41,6 +40,7 @@ from momentfit.generics.private import (
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import jacobian_of, jacobian_rows, mean_of, moments, require_theta
 from momentfit.models.system import SystemModel, factor_from_rows
+from momentfit.numerics import linalg
 from momentfit.numerics.factors import CovarianceRoot
 from momentfit.remodel.base import Mapped, Remodel, Step
 from momentfit.remodel.restricted import RestrictedModel
@@ -277,5 +277,5 @@ def _system_first_weights(model: SystemModel) -> RootWeights:
     kinds = {getattr(part, "kind", "given") for part in parts}
     if kinds == {"identity"}:
         return identity_weights(model)
-    root = block_diag(*map(root_of, parts, model.equations))
+    root = linalg.block_diagonal(*map(root_of, parts, model.equations))
     return RootWeights(root, model.mom_names, kinds.pop() if len(kinds) == 1 else "given")

@@ -4,7 +4,6 @@ from typing import Any
 
 import attrs
 import numpy as np
-from scipy.linalg import block_diag
 
 from momentfit.covariance.weights import MomentWeights, RootWeights, root_of
 from momentfit.errors import SpecificationError
@@ -80,7 +79,7 @@ def fit_apart(model: MomentModel, call: Call, type: str, **options: Any) -> GmmF
             "e_by_e=True takes bounds, but no constraints. Fit equation(model, j) under them."
         )
     theta, convergence, fits = each_equation(model, "e_by_e=True", type=type, **options)
-    root = block_diag(*(root_of(fit.weights, fit.model) for fit in fits))
+    root = linalg.block_diagonal(*(root_of(fit.weights, fit.model) for fit in fits))
     types = {fit.type for fit in fits}
     return GmmFit(
         model=model,
