@@ -21,7 +21,7 @@ from momentfit.data.cells import (
     not_numbers,
 )
 from momentfit.errors import DataError, MomentfitWarning, warn
-from momentfit.options import duplicates, listing, spelling, suggestion
+from momentfit.options import duplicates, listing, read_only, spelling, suggestion
 from momentfit.types import BoolArray, FloatArray, IntArray
 
 Extra: TypeAlias = "Mapping[str, pd.Series[Any]]"
@@ -136,6 +136,11 @@ class Table:
             )
         cells = cells_of(column) if isinstance(column, pd.Series) else _foreign(column)
         return cells if self._rows is None else cells[self._rows]
+
+    def lasting(self, name: str) -> FloatArray:
+        """Return `numbers`, read-only, and copied if the frame shares the user's memory."""
+        shared = self._watched is not None
+        return read_only(np.array(self.numbers(name), order="C", copy=shared or None))
 
     def series(self, name: str) -> "pd.Series[Any]":
         """Return a copy of a column, unconverted, on the table's index."""

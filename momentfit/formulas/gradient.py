@@ -41,10 +41,20 @@ class Gradient:
     def __reduce__(self) -> tuple[Any, ...]:
         return Gradient, (self.program, self.parameters)
 
-    def __call__(self, values: Mapping[str, Any]) -> list[Value]:
+    @property
+    def width(self) -> int:
+        """How many computed results a tape holds at most."""
+        return 1 + sum(bool(self.program.steps[i].arguments) for i in self._plan.needed)
+
+    def tape(self, values: Mapping[str, Any]) -> list[Any]:
+        """The results that the derivatives read, and last the expression's value."""
+        with np.errstate(all="ignore"):
+            return self.program.run(values, self._plan.needed)
+
+    def __call__(self, values: Mapping[str, Any], tape: list[Any] | None = None) -> list[Value]:
         """Evaluate the derivatives. One that no array enters is a float."""
         with np.errstate(all="ignore"):
-            partials = self._sweep(self.program.run(values, self._plan.needed))
+            partials = self._sweep(tape or self.tape(values))
             if any(np.isnan(partial).any() for partial in partials):
                 results = self.program.run(values, range(len(self.program.steps)))
                 partials = [

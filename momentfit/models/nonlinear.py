@@ -1,7 +1,7 @@
 """`NonlinearModel`: one equation between expressions, with instruments."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -31,6 +31,11 @@ from momentfit.numerics import blocks
 from momentfit.options import INTERCEPT, vector
 from momentfit.types import FloatArray, IntArray
 
+_TAPE_CELLS = 2**21  # The formula's results at the latest θ are kept if they fit in 16 MB.
+
+_Block = tuple[slice, dict[str, Any], list[Any]]
+"""Some rows, the names' values on them, and the residual's tape."""
+
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class NonlinearModel(RegressionModel):
@@ -48,6 +53,10 @@ class NonlinearModel(RegressionModel):
 
     @functools.cached_property
     def _latest(self) -> dict[tuple[object, bytes], FloatArray]:
+        return {}
+
+    @functools.cached_property
+    def _taped(self) -> dict[bytes, list[_Block]]:
         return {}
 
     def _recall(self, reduce: Callable[..., FloatArray], theta: FloatArray) -> FloatArray:
@@ -78,6 +87,9 @@ def _nonlinear_fitted(model: NonlinearModel, theta: FloatArray | None = None) ->
 @residuals.register(NonlinearModel)
 def _nonlinear_residuals(model: NonlinearModel, theta: FloatArray | None = None) -> FloatArray:
     point, relation = require_theta(theta, model), model.relation
+    kept = model._taped.get(point.tobytes())
+    if kept and fitted.dispatch(type(model)) is _nonlinear_fitted:
+        return np.concatenate([_errors_of(rows, tape) for rows, _, tape in kept])
     values = np.asarray(fitted.raw(model, point), dtype=np.float64)
     difference: FloatArray = relation.lhs.evaluate(relation.bind(point, model.variables)) - values
     return difference
@@ -88,10 +100,29 @@ def _nonlinear_d_residuals(model: NonlinearModel, theta: FloatArray) -> FloatArr
     return model.relation.slope_rows(theta, model.variables, model.n)
 
 
-def _blocks(model: NonlinearModel, theta: FloatArray) -> Iterator[tuple[slice, dict[str, Any]]]:
-    """The values of the names, on few enough rows at a time that temporaries stay in the cache."""
-    for rows in blocks.row_slices(model.n, 2):
-        yield rows, model.relation.bind(theta, {n: v[rows] for n, v in model.variables.items()})
+def _blocks(model: NonlinearModel, theta: FloatArray) -> Iterable[_Block]:
+    """The formula at θ, on few enough rows at a time that temporaries stay in the cache.
+
+    A search asks for the mean, the Jacobian and S at one point in turn, and one run serves all.
+    """
+    if (kept := model._taped.get(theta.tobytes())) is not None:
+        return kept
+    gradient = model.relation.gradient
+
+    def block(rows: slice) -> _Block:
+        values = model.relation.bind(theta, {n: v[rows] for n, v in model.variables.items()})
+        return rows, values, gradient.tape(values)
+
+    found = map(block, blocks.row_slices(model.n, 2))
+    if model.n * gradient.width > _TAPE_CELLS:
+        return found
+    model._taped.clear()
+    kept = model._taped[theta.tobytes()] = list(found)
+    return kept
+
+
+def _errors_of(rows: slice, tape: list[Any]) -> FloatArray:
+    return tape[-1] if np.ndim(tape[-1]) else np.full(rows.stop - rows.start, tape[-1])
 
 
 @mean_moment.register(NonlinearModel, relies_on=[eval_moment, residuals, fitted])
@@ -102,10 +133,8 @@ def _nonlinear_mean(model: NonlinearModel, theta: FloatArray) -> FloatArray:
 def _mean(model: NonlinearModel, theta: FloatArray, shares: FloatArray | None) -> FloatArray:
     z = model.store.gather(model.instrument_positions)
     total = np.zeros(model.q)
-    for rows, values in _blocks(model, theta):
-        errors = model.relation.residual.evaluate(values)
-        if not np.ndim(errors):
-            errors = np.full(rows.stop - rows.start, errors)
+    for rows, _, tape in _blocks(model, theta):
+        errors = _errors_of(rows, tape)
         total += (errors if shares is None else errors * shares[rows]) @ z[rows]
     return total / (model.n if shares is None else 1)
 
@@ -126,9 +155,9 @@ def _nonlinear_jacobian(
 
 def _jacobian(model: NonlinearModel, theta: FloatArray, shares: FloatArray | None) -> FloatArray:
     z, total = model.store.gather(model.instrument_positions), np.zeros((model.k, model.q))
-    for rows, values in _blocks(model, theta):
+    for rows, values, tape in _blocks(model, theta):
         slopes = np.empty((model.k, rows.stop - rows.start))
-        for out, slope in zip(slopes, model.relation.gradient(values), strict=True):
+        for out, slope in zip(slopes, model.relation.gradient(values, tape), strict=True):
             out[:] = slope
         total += (slopes if shares is None else slopes * shares[rows]) @ z[rows]
     return total.T / (model.n if shares is None else 1)

@@ -103,8 +103,7 @@ def check_names(relations: list[Relation], table: Table) -> None:
 
 
 def read(table: Table, names: tuple[str, ...], rows: IntArray | None) -> dict[str, FloatArray]:
-    """Copy columns as floats."""
+    """Columns as floats, in memory that the user cannot reach."""
     return {
-        name: table.numbers(name).copy() if rows is None else table.numbers(name)[rows]
-        for name in names
+        name: table.lasting(name) if rows is None else table.numbers(name)[rows] for name in names
     }
