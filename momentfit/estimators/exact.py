@@ -238,7 +238,8 @@ def _is_cleared(model: MomentModel, theta: FloatArray) -> bool:
         else:
             rows = rows_at(theta, at)
             change = linalg.norms(there - rows) + linalg.norms(rows)
-            rows = rows - linalg.column_means(rows)
+            if codes is not None or weights is not None:  # Otherwise each half's centring does.
+                rows = rows - linalg.column_means(rows)
         units = _summed(rows, codes, None if weights is None else weights[at])
         for half in (units[: len(units) // 2], units[len(units) // 2 :]):
             half = half if change is None or not len(half) else half - linalg.column_means(half)

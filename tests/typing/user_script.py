@@ -80,4 +80,4 @@ def slips(model: Mean) -> None:
     """Under `--strict`, an ignore that silences no error is itself one."""
     mf.gmm_fit(model, itertol="small")  # type: ignore[arg-type]
     mf.gmm_fit(model, iter_tl=1e-9)  # type: ignore[call-arg]
-    mf.coef(model)  # type: ignore[arg-type]
+    mf.coef("y ~ x")  # type: ignore[arg-type]
