@@ -6,7 +6,13 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from momentfit.covariance.specs import IID, Cluster, KernelCovariance
+from momentfit.covariance.specs import (
+    IID,
+    Cluster,
+    KernelCovariance,
+    MomentCovariance,
+    covariance_spec,
+)
 from momentfit.data.obs_weights import ObsWeights
 from momentfit.data.sample import OnRows, Sample
 from momentfit.dispatch import Composite
@@ -73,6 +79,13 @@ def learners_of(model: MomentModel) -> list[str]:
         return list(dict.fromkeys(name for part in parts for name in learners_of(part)))
     text = " ".join([str(getattr(model, "formula", "")), *model.par_names, *model.mom_names])
     return list(dict.fromkeys(f"{name}()" for name in learners_in(text)))
+
+
+def with_covariance(model: ModelT, vcov: str | MomentCovariance | None) -> ModelT:
+    """The model on the same rows under `model_vcov`; itself, if that is None or its own."""
+    if vcov is None or (spec := covariance_spec(vcov)) == model.vcov:
+        return model
+    return reconfigure(model, vcov=bound(model, {"vcov": spec}).get("vcov", spec))
 
 
 def bound(model: MomentModel, changes: Changes) -> dict[str, Any]:

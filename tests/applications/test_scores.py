@@ -318,3 +318,11 @@ def test_perfect_prediction_is_named():
     model = mf.score_model(lambda b, x: special.log_ndtr(b * x), Y**2, theta0=[0], loglik=True)
     with pytest.warns(mf.ConvergenceWarning, match="perfect prediction"):
         mf.gmm_fit(model)
+
+
+def test_unlabelled_clusters_on_reordered_rows_are_warned_of():
+    data = pd.DataFrame({"y": Y, "x": X[:, 1]})
+    model = mf.score_model("y ~ a + b*x", data=data, theta0={"a": 0, "b": 0})
+    fit = mf.gmm_fit(mf.subset(model, np.arange(N)[::-1]))
+    with pytest.warns(mf.MomentfitWarning, match="has no labels"):
+        fit.vcov(model_vcov=mf.Cluster(np.arange(N) // 7))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from momentfit.applications.scores.criteria import free_hessian
 from momentfit.applications.scores.fit import ScoreFit, implied_vcov, score_vcov
-from momentfit.covariance.specs import MomentCovariance, covariance_spec
+from momentfit.covariance.specs import MomentCovariance
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.solving import limits_of
@@ -31,7 +31,7 @@ from momentfit.models.defaults import moments
 from momentfit.numerics import linalg
 from momentfit.options import flag
 from momentfit.remodel.base import Step
-from momentfit.remodel.settings import reconfigure
+from momentfit.remodel.settings import with_covariance
 from momentfit.report.parts import Options, Parts
 from momentfit.report.profile import Objective, objective_of
 from momentfit.types import FloatArray, Theta
@@ -58,9 +58,7 @@ def _score_fit_vcov(
             f"{describe.raw(fit)} has none. model_vcov='iid' gives a likelihood's inverse "
             "information, and model_vcov='MDS' the robust sandwich."
         )
-    model = fit.model
-    if model_vcov is not None and (spec := covariance_spec(model_vcov)) != model.vcov:
-        model = reconfigure(model, vcov=spec)
+    model = with_covariance(fit.model, model_vcov)
     if not model.k:
         matrix: FloatArray = np.empty((0, 0))
     elif flag("rob_to_miss", rob_to_miss):

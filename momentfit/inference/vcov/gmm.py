@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from momentfit.covariance.base import is_standard
-from momentfit.covariance.specs import MomentCovariance, covariance_spec
+from momentfit.covariance.specs import MomentCovariance
 from momentfit.covariance.weights import MomentWeights, factor_of, root_of
 from momentfit.errors import SpecificationError
 from momentfit.estimators.gmm.fits import GmmFit
@@ -29,7 +29,7 @@ from momentfit.inference.vcov.windmeijer import windmeijer_vcov
 from momentfit.models.base import MomentModel
 from momentfit.models.defaults import moments, whitened_jacobian
 from momentfit.options import flag
-from momentfit.remodel.settings import bound, reconfigure
+from momentfit.remodel.settings import with_covariance
 from momentfit.types import FloatArray
 
 
@@ -66,9 +66,7 @@ def _gmm_vcov(
     windmeijer: bool = False,
 ) -> pd.DataFrame:
     no_theta(theta)
-    model, n = fit.model, fit.model.row_weights.size
-    if model_vcov is not None and (spec := covariance_spec(model_vcov)) != model.vcov:
-        model = reconfigure(model, vcov=bound(model, {"vcov": spec}).get("vcov", spec))
+    model, n = with_covariance(fit.model, model_vcov), fit.model.row_weights.size
     asked = {
         "rob_to_miss": flag("rob_to_miss", rob_to_miss),
         "windmeijer": flag("windmeijer", windmeijer),

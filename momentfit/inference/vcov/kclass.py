@@ -32,7 +32,7 @@ from momentfit.models.linear import LinearModel
 from momentfit.numerics import factors, linalg
 from momentfit.options import flag
 from momentfit.remodel.restricted import unrestricted
-from momentfit.remodel.settings import bound, reconfigure
+from momentfit.remodel.settings import with_covariance
 from momentfit.types import FloatArray, Which
 
 
@@ -104,9 +104,7 @@ def _kclass_vcov(
                 f"rob_to_miss and {rival} ask for different covariances. Choose one."
             )
         return finished(fit, _robust(fit) if model.k else np.empty((0, 0)), full, df_adj)
-    if model_vcov is not None:
-        spec = covariance_spec(model_vcov)
-        model = reconfigure(model, vcov=bound(model, {"vcov": spec}).get("vcov", spec))
+    model = with_covariance(model, model_vcov)
     forced = sandwich is not None and flag("sandwich", sandwich)
     if sandwich is not None and not forced and not one_variance(model):
         raise SpecificationError(
