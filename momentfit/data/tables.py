@@ -257,15 +257,17 @@ def _of_pandas(data: pd.DataFrame, copy: bool) -> Table:
     return attrs.evolve(_around(frame, frame.index, labels), watched=watched)
 
 
+def _watched_of(rows: Any) -> slice:
+    return slice(None, None, 1 + len(rows) // _WATCHED_ROWS)
+
+
 def _spaced(rows: Any) -> Any:
-    return rows.iloc[:: 1 + len(rows) // _WATCHED_ROWS]
+    return rows.iloc[_watched_of(rows)]
 
 
 def _is_as_seen(column: Any, seen: Any) -> bool:
     if column.dtype == np.float64:  # The usual case, without pandas' overhead.
-        return bool(
-            column.values[:: 1 + len(column) // _WATCHED_ROWS].tobytes() == seen.values.tobytes()
-        )
+        return bool(column.values[_watched_of(column)].tobytes() == seen.values.tobytes())
     return bool(_spaced(column).equals(seen))
 
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from momentfit.applications.ate.fit import AteFit, Influence
 from momentfit.applications.ate.model import CONTROL
@@ -20,6 +19,7 @@ from momentfit.inference.few.small import check_options, correction, degrees_of_
 from momentfit.inference.results import z_table
 from momentfit.models.base import inherited
 from momentfit.models.function import FunctionModel
+from momentfit.numerics import linalg
 from momentfit.options import flag
 from momentfit.remodel.merging import numbered
 from momentfit.remodel.restricted import unrestricted
@@ -56,9 +56,9 @@ def _robust(fit: AteFit, means: FloatArray) -> FloatArray:
     g = eval_moment(fit.model, fit.estimate)[:, fit.used]
     spread = np.linalg.qr((estfun(fit) @ bread(fit)).to_numpy()).R.T if k else np.eye(0)
     root = np.sqrt(len(g))
-    own = block_diag(spread / root, np.linalg.inv(np.linalg.qr(g).R) * root)
+    own = linalg.block_diagonal(spread / root, np.linalg.inv(np.linalg.qr(g).R) * root)
     centre = np.r_[eta, means]
-    basis = block_diag(own, np.eye(len(centre) - len(own)))
+    basis = linalg.block_diagonal(own, np.eye(len(centre) - len(own)))
 
     def conditions(move: FloatArray, _: object) -> FloatArray:
         point = centre + basis @ move

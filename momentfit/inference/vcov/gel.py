@@ -5,7 +5,6 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from momentfit.covariance.base import covariance_of, row_scale
 from momentfit.errors import SpecificationError
@@ -132,7 +131,7 @@ def _natural_basis(fit: GelFit) -> FloatArray:
         return in_lambda
     pull = blocks.gram_root(jacobian_rows(model, theta, fit.nu), weights)
     metric = np.vstack([whitened_jacobian(model, theta, in_lambda.T), pull])
-    return np.asarray(block_diag(linalg.invert_upper(linalg.upper(metric)), in_lambda))
+    return linalg.block_diagonal(linalg.invert_upper(linalg.upper(metric)), in_lambda)
 
 
 def _hessian(fit: GelFit, basis: FloatArray) -> FloatArray:
@@ -169,7 +168,7 @@ def _solved_conditions(fit: GelFit) -> tuple[FloatArray, FloatArray]:
     check_conditions.raw(fit.model, fit)
     eta = np.asarray(interior_eta(fit), dtype=np.float64)
     rows, own = mom_fct.raw(eta, fit), _natural_basis(fit)
-    basis = block_diag(own, np.eye(len(eta) - len(own)))
+    basis = linalg.block_diagonal(own, np.eye(len(eta) - len(own)))
     check_root(fit, _weighted(fit.model, rows := rows @ basis))
     plain = len(eta) == len(own) and not (has_own_conditions(fit) or isinstance(fit.rho, Tilted))
     if plain and linear_form.raw(fit.active) is not None:
