@@ -82,7 +82,7 @@ def learners_of(model: MomentModel) -> list[str]:
 
 
 def with_covariance(model: ModelT, vcov: str | MomentCovariance | None) -> ModelT:
-    """The model on the same rows under `model_vcov`; itself, if that is None or its own."""
+    """The model on the same rows under a user's covariance; itself, if that is None or its own."""
     if vcov is None or (spec := covariance_spec(vcov)) == model.vcov:
         return model
     return reconfigure(model, vcov=bound(model, {"vcov": spec}).get("vcov", spec))

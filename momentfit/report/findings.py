@@ -16,7 +16,7 @@ from momentfit.inference.few.small import asks
 from momentfit.inference.few.units import few_units
 from momentfit.options import flag, plain
 from momentfit.remodel.restricted import unrestricted
-from momentfit.remodel.settings import reconfigure
+from momentfit.remodel.settings import with_covariance
 from momentfit.report import facts
 from momentfit.report.document import Block, Notes
 from momentfit.report.estimates import Estimates, estimates_of, options_text
@@ -73,7 +73,7 @@ def _covariance(fit: Fit, options: Options) -> Parts:
     other = next((value for key, value in options.items() if plain(key) == "modelvcov"), None)
     if other is not None and (spec := covariance_spec(other)) != fit.model.vcov:
         # These standard errors have clusters or a bandwidth of their own.
-        seen = Fit(model=reconfigure(fit.model, vcov=spec), theta=fit.estimate)
+        seen = Fit(model=with_covariance(fit.model, spec), theta=fit.estimate)
         for label, content in _parts_of(spec, seen, options):
             if label != "Covariance":
                 yield f"{label} (model_vcov)", content

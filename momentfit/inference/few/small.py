@@ -8,7 +8,7 @@ import pandas as pd
 
 from momentfit.covariance.absorbed import rows_left
 from momentfit.covariance.clusters import groupings, independent_units
-from momentfit.covariance.specs import HAC, Cluster, DriscollKraay, covariance_spec
+from momentfit.covariance.specs import HAC, Cluster, DriscollKraay
 from momentfit.errors import SpecificationError
 from momentfit.estimators.fit import Fit
 from momentfit.estimators.hollow import rows_at_hand
@@ -23,7 +23,7 @@ from momentfit.models.base import MomentModel
 from momentfit.options import flag, listing, plain
 from momentfit.remodel.independence import SumClusters
 from momentfit.remodel.restricted import unrestricted
-from momentfit.remodel.settings import reconfigure
+from momentfit.remodel.settings import with_covariance
 
 
 def _option(options: Mapping[str, Any], name: str) -> Any:
@@ -41,9 +41,7 @@ def _clusters(model: MomentModel) -> int:
 
 def correction(fit: Fit, options: Mapping[str, Any]) -> tuple[float, int]:
     """The factor of `small`, and the degrees of freedom, for the covariance that is used."""
-    model, n, k = fit.model, fit.nobs, fit.model.k
-    if (other := _option(options, "model_vcov")) is not None:
-        model = reconfigure(model, vcov=covariance_spec(other))
+    model, n, k = with_covariance(fit.model, _option(options, "model_vcov")), fit.nobs, fit.model.k
     summed = isinstance(getattr(unrestricted(model)[0], "step", None), SumClusters)
     # Absorbed effects have put n/(n − a) into S already, or (n − 1)/(n − a) under clusters.
     lost = model.row_weights.size - rows_left(model)

@@ -26,7 +26,7 @@ from momentfit.estimators.hollow import rows_at_hand
 from momentfit.generics.private import describe
 from momentfit.models.base import MomentModel
 from momentfit.numerics import blocks
-from momentfit.remodel.settings import reconfigure
+from momentfit.remodel.settings import with_covariance
 from momentfit.remodel.updating import as_given
 from momentfit.types import FloatArray, IntArray
 
@@ -136,8 +136,7 @@ class Units:
 
 def few_units(fit: Fit, spec: MomentCovariance | None = None) -> Units | None:
     """The fit's units, if they are few enough for the jackknife and the wild test to matter."""
-    model = as_given(fit.model)
-    model = model if spec is None else reconfigure(model, vcov=spec)
+    model = with_covariance(as_given(fit.model), spec)
     plain = not isinstance(fit, GelFit) and is_homoskedastic(model.vcov, model, fit.estimate)
     many_rows = not isinstance(model.vcov, Cluster) and model.row_weights.size > FEW
     if many_rows or isinstance(model.vcov, PanelIID) or _obstacle(model):

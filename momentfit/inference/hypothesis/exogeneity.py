@@ -10,7 +10,7 @@ from scipy import special
 from scipy.linalg import eigh
 
 from momentfit.covariance.absorbed import rows_left
-from momentfit.covariance.specs import IID, MDS, MomentCovariance, covariance_spec
+from momentfit.covariance.specs import IID, MDS, MomentCovariance
 from momentfit.data.store import Store
 from momentfit.errors import DataError, SpecificationError, warn
 from momentfit.estimators.exact import exact_moments
@@ -27,7 +27,7 @@ from momentfit.models.base import MomentModel, inherited
 from momentfit.models.linear import LinearModel
 from momentfit.numerics import linalg
 from momentfit.options import listing
-from momentfit.remodel.settings import reconfigure
+from momentfit.remodel.settings import with_covariance
 from momentfit.remodel.substitution import substituted
 from momentfit.types import IntArray
 
@@ -88,8 +88,7 @@ def _fit_moment_strength(
 ) -> pd.DataFrame:
     linear = substituted(model, "moment_strength")
     check_identified.raw(linear)
-    if vcov_type is not None:
-        linear = reconfigure(linear, vcov=covariance_spec(vcov_type))
+    linear = with_covariance(linear, vcov_type)
     fits, df1 = _excluded_last(single_units_as_controls(linear, "moment_strength"))
     if not linear.store.holds_rows and any(fit.reduction for fit in fits.values()):
         searched = single_units_as_controls(linear, "moment_strength", further_pass=True)
